@@ -1,0 +1,87 @@
+"""The one summary that serves every method: a log-likelihood to second order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Mask
+from .lasso import LassoFit
+from .linalg import ROUNDING, Factor
+from .part import Part
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Sums over rows at unit dispersion, at `point`, with the intercepts fitted afresh.
+
+    `point` and `score` are (terms,), and `information` is (terms, terms). `gain` is the
+    log-likelihood at `point` less that at zero.
+    """
+
+    rows: int
+    intercepts: int
+    point: Floats
+    score: Floats
+    information: Floats
+    pearson: float
+    gain: float
+
+    def moved_to(self, point: Floats) -> "Expansion":
+        """The same quadratic about another point: exact for a Gaussian, else a Newton step."""
+        step = point - self.point
+        score = self.score - self.information @ step
+        rise = float(step @ (self.score + score) / 2)
+        return Expansion(
+            self.rows,
+            self.intercepts,
+            point,
+            score,
+            self.information,
+            self.pearson - 2 * rise,
+            self.gain + rise,
+        )
+
+
+@dataclass(frozen=True)
+class PartSummary:
+    """What the centre knows of a part. A held-out part has no `lasso`."""
+
+    expansion: Expansion
+    lasso: LassoFit | None
+
+
+def expand(part: Part, point: Floats) -> Expansion:
+    """Runs at a site."""
+    eta = part.predict(point)
+    return Expansion(
+        rows=part.rows,
+        intercepts=int(part.has_intercept),
+        point=point,
+        score=part.score(eta),
+        information=part.information(eta),
+        pearson=float(np.sum(part.residuals(eta) ** 2 / part.family.variance(eta))),
+        gain=part.loss(part.predict(np.zeros_like(point))) - part.loss(eta),
+    )
+
+
+def add(expansions: Sequence[Expansion], point: Floats) -> Expansion:
+    """The expansion of all the rows together, about `point`."""
+    moved = [expansion.moved_to(point) for expansion in expansions]
+    return Expansion(
+        rows=sum(each.rows for each in moved),
+        intercepts=sum(each.intercepts for each in moved),
+        point=point,
+        score=sum((each.score for each in moved), np.zeros_like(point)),
+        information=sum((each.information for each in moved), np.zeros((len(point),) * 2)),
+        pearson=sum(each.pearson for each in moved),
+        gain=sum(each.gain for each in moved),
+    )
+
+
+def pool(expansions: Sequence[Expansion], terms: Mask) -> Expansion:
+    """The summed expansion about its own maximum over `terms`: the aggregated MLE."""
+    at_zero = add(expansions, np.zeros(len(terms)))
+    maximum = Factor(at_zero.information, ROUNDING, among=terms).solve(at_zero.score)
+    # Moving each part once, from its own point, keeps the digits of a small residual sum.
+    return add(expansions, maximum)

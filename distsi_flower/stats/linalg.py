@@ -1,0 +1,83 @@
+"""Solves with information matrices, which may be singular and whose columns have any units."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
+
+from .arrays import Floats, Mask
+
+DEPENDENT = 1e-10
+"""A column depends on earlier ones when they leave less than this share of its variance."""
+
+ROUNDING = 1e-14
+"""The same, for a matrix that is known to be definite."""
+
+
+class Factor:
+    """The Cholesky factor of a semi-definite matrix, on the columns that it `kept`.
+
+    A column is dropped when it is not `among` those asked for, or depends on earlier ones, and
+    solutions are zero there. LAPACK's pivoting would let rounding choose between two copies.
+    """
+
+    def __init__(
+        self, matrix: Floats, tolerance: float = DEPENDENT, *, among: Mask | None = None
+    ) -> None:
+        self.kept = np.ones(len(matrix), dtype=bool) if among is None else among.copy()
+        if among is not None:
+            matrix = matrix[np.ix_(among, among)]
+        lower, failed = dpotrf(matrix, lower=1)
+        if failed or np.any(lower.diagonal() ** 2 <= tolerance * matrix.diagonal()):
+            lower, independent = _factor_skipping_dependent(matrix, tolerance)
+            self.kept[np.flatnonzero(self.kept)[~independent]] = False
+        self._lower = lower
+        self.rank = len(lower)
+
+    def whiten(self, right: Floats) -> Floats:
+        """L⁻¹ right, where L L' is the matrix. The result has `rank` rows."""
+        return self._solve_triangular(right[self.kept], transposed=False)
+
+    def solve(self, right: Floats) -> Floats:
+        solution = np.zeros(right.shape)
+        solution[self.kept] = self._solve_triangular(self.whiten(right), transposed=True)
+        return solution
+
+    def inverse_diagonal(self) -> Floats:
+        return np.asarray(np.sum(self.whiten(np.eye(len(self.kept))) ** 2, axis=0))
+
+    def _solve_triangular(self, right: Floats, *, transposed: bool) -> Floats:
+        if right.size == 0:
+            return right
+        return np.asarray(dtrtrs(self._lower, right, lower=1, trans=int(transposed))[0])
+
+
+def _factor_skipping_dependent(matrix: Floats, tolerance: float) -> tuple[Floats, Mask]:
+    lower = np.zeros(matrix.shape)
+    kept = np.zeros(len(matrix), dtype=bool)
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if column[0] > max(tolerance * matrix[j, j], 0):
+            kept[j] = True
+            lower[j:, j] = column / np.sqrt(column[0])
+    return lower[np.ix_(kept, kept)], kept
+
+
+def identified(information: Floats, among: Mask) -> Mask:
+    """Those of the `among` columns whose coefficient is the same in every solution."""
+    factor = Factor(information, among=among)
+    dropped = among & ~factor.kept
+    spread = np.sqrt(np.maximum(information.diagonal(), 0))
+    stands_in = np.abs(factor.solve(information[:, dropped])) * spread[:, None]
+    return factor.kept & ~np.any(stands_in > np.sqrt(DEPENDENT) * spread[dropped], axis=1)
+
+
+def profile_out(information: Floats, score: Floats, free: Mask) -> tuple[Floats, Floats]:
+    """The information and score that remain once the `free` coefficients are maximised over."""
+    factor = Factor(information, among=free)
+    explained = factor.whiten(information)
+    remaining = information - explained.T @ explained
+    # What the free columns explain entirely must come out as zero, and not as rounding error.
+    left = remaining.diagonal() > DEPENDENT * information.diagonal()
+    return (
+        remaining * np.outer(left, left),
+        (score - explained.T @ factor.whiten(score)) * left,
+    )
