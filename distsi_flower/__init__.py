@@ -1,0 +1,48 @@
+"""Selective inference with distributed data (Liu and Panigrahi, JMLR 2025), on Flower."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distsi_flower.engines.local import analyze
+    from distsi_flower.errors import ConvergenceError, DistSIError, FederationError, InputError
+    from distsi_flower.report.results import Results, load_results
+    from distsi_flower.strategies import DistSI
+    from distsi_flower.study import Study, load_study
+
+__all__ = [
+    "ConvergenceError",
+    "DistSI",
+    "DistSIError",
+    "FederationError",
+    "InputError",
+    "Results",
+    "Study",
+    "analyze",
+    "load_results",
+    "load_study",
+]
+
+# Imported on first use: Flower and pandas are slow to load, and most callers need only one.
+_HOMES = {
+    "ConvergenceError": "errors",
+    "DistSI": "strategies",
+    "DistSIError": "errors",
+    "FederationError": "errors",
+    "InputError": "errors",
+    "Results": "report.results",
+    "Study": "study",
+    "analyze": "engines.local",
+    "load_results": "report.results",
+    "load_study": "study",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+from clients import *  # noqa: F403  (lets type checkers follow package-dir in pyproject.toml)

@@ -1,0 +1,59 @@
+"""Results for a terminal. Everything passes through `plain`, so no name is read as markup."""
+
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from . import wording
+from .record import ResultsRecord
+
+WIDTH_OFF_TERMINAL = 110
+
+
+def plain(text: str, style: str = "") -> Text:
+    return Text(wording.printable(text), style=style)
+
+
+def text_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 1) -> Table:
+    """The first `left` columns are set to the left. Cells fold, so that no digit is cut off."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for i, heading in enumerate(headings):
+        table.add_column(plain(heading), justify="left" if i < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(plain, row))
+    return table
+
+
+def warning_lines(warnings: Iterable[str]) -> list[Text]:
+    return [plain(f"Warning: {warning}", "yellow") for warning in warnings]
+
+
+def render(record: ResultsRecord) -> Group:
+    blocks: list[RenderableType] = [plain(wording.headline(record), "bold"), ""]
+    if record.coefficients:
+        table = text_table(astuple(wording.headings(record)), map(astuple, wording.rows(record)))
+        blocks += [table, "", *map(plain, wording.notes(record)), ""]
+    blocks.append(
+        text_table(
+            ("Site", "Rows used", "Rows dropped", "Bytes sent"),
+            (
+                (site.name, f"{site.rows:,}", f"{site.rows_dropped:,}", f"{site.bytes_sent:,}")
+                for site in record.sites
+            ),
+        )
+    )
+    if record.warnings:
+        blocks += ["", *warning_lines(record.warnings)]
+    return Group(*blocks)
+
+
+def as_text(record: ResultsRecord) -> str:
+    buffer = io.StringIO()
+    console = Console(file=buffer, width=WIDTH_OFF_TERMINAL, color_system=None, force_jupyter=False)
+    console.print(render(record))
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())

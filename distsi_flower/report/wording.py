@@ -1,0 +1,134 @@
+"""The numbers and sentences that every view of the results shares."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .record import Coefficient, ResultsRecord
+
+RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
+_MODELS = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One term as text: as a ratio, for the families that have one."""
+
+    term: str
+    estimate: str
+    interval: str
+    p_value: str
+    naive: str
+    splitting: str
+    sites: str
+
+
+def headings(record: ResultsRecord) -> Row:
+    level = percent(record.study.level)
+    estimate = RATIOS.get(record.study.family, "estimate").capitalize()
+    return Row("Term", estimate, f"{level} interval", "p-value", "Naive", "Splitting", "Sites")
+
+
+def rows(record: ResultsRecord) -> list[Row]:
+    selecting = sum(site.selects for site in record.sites)
+    return [
+        Row(
+            term=printable(row.term),
+            estimate=effect(record, row.estimate, like=row),
+            interval=_interval(record, row, like=row) or row.status,
+            p_value=_p_value(row.p_value),
+            naive=_interval(record, naive, like=row) or "-",
+            splitting=_interval(record, splitting, like=row) or "-",
+            sites=f"{len(row.selected_by)}/{selecting}",
+        )
+        for row, naive, splitting in zip(
+            record.coefficients, record.baselines.naive, record.baselines.splitting, strict=True
+        )
+    ]
+
+
+def headline(record: ResultsRecord) -> str:
+    study, sites = record.study, record.sites
+    outcome = study.outcome + (f" = {' or '.join(study.event)}" if study.event else "")
+    return (
+        f"{_MODELS[study.family]} model of {outcome}: {len(record.coefficients)} of "
+        f"{counted(record.candidate_terms, 'term')} selected, from "
+        f"{counted(sum(site.rows for site in sites), 'row')} at {counted(len(sites), 'site')}"
+    )
+
+
+def notes(record: ResultsRecord) -> list[str]:
+    """What a reader needs in order to read the table rightly."""
+    if not record.coefficients:
+        return []
+    study = record.study
+    lines = [
+        f"The intervals and p-values allow for the selection (method: {study.method}). They are "
+        "for the coefficients of the selected model, each adjusted for the other terms shown.",
+        "Naive intervals ignore the selection, and are not valid. Splitting uses held-out rows "
+        "alone. Sites counts those that selected the term.",
+    ]
+    if record.one_step_baselines:
+        lines[-1] += f" One-step approximation: {' and '.join(record.one_step_baselines)}."
+    if study.always_include:
+        lines.append(f"Always included: {', '.join(study.always_include)}.")
+    if references := [
+        f"{column}={level}"
+        for column, level in record.references.items()
+        if any(row.term.startswith(f"{column}=") for row in record.coefficients)
+    ]:
+        lines.append(
+            "Each level is compared with its column's reference level together with any levels "
+            f"that were not selected. References: {', '.join(references)}."
+        )
+    if study.family != "binomial" or study.dispersion != "estimate":
+        origin = "estimated" if study.dispersion == "estimate" else "fixed"
+        lines.append(f"Dispersion: {record.dispersion:.4g} ({origin}).")
+    return lines
+
+
+def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> str:
+    """A coefficient as shown, with enough decimals to resolve the interval of `like`."""
+    if value is None or like.lower is None or like.upper is None:
+        return ""
+    low, high = like.lower, like.upper
+    if record.study.family in RATIOS:
+        with np.errstate(over="ignore"):
+            value, low, high = np.exp([value, low, high]).tolist()
+        if not 0.1 <= value < 1e5 and (high > 10 * low or value >= 1e5):
+            return f"{value:.2g}"
+        # A wide interval of ratios still needs its lower limit resolved.
+        high = min(high, 2 * low)
+    if not 0 < high - low < math.inf:
+        return f"{value:.3g}"
+    decimals = max(1 - math.floor(math.log10(high - low)), 0 if abs(value) >= 100 else 2)
+    if decimals > 7 or abs(value) >= 1e9:
+        digits = math.floor(math.log10(max(abs(value) / (high - low), 1))) + 2
+        return f"{value:.{digits}e}"
+    return f"{value:.{decimals}f}"
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _interval(record: ResultsRecord, row: Coefficient, *, like: Coefficient) -> str:
+    if row.status != "ok":
+        return ""
+    return f"{effect(record, row.lower, like=like)} to {effect(record, row.upper, like=like)}"
+
+
+def _p_value(p: float | None) -> str:
+    if p is None:
+        return ""
+    return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.1 else f"{p:.2f}"

@@ -1,0 +1,1 @@
+from strategies import *  # noqa: F403  (lets type checkers follow package-dir in pyproject.toml)

@@ -1,0 +1,65 @@
+"""The kinds of value that settings hold, and the base class of every group of settings."""
+
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+from distsi_flower.errors import quoted, suggestion
+
+
+def label_of(value: object) -> str:
+    """The text of a name or a cell. Whole numbers have no point, so 2 and 2.0 are one label."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def _as_text(value: object) -> object:
+    return label_of(value) if isinstance(value, str | Real) else value
+
+
+def _as_list(value: Any) -> object:
+    if value is None:
+        return ()
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return (value,) if isinstance(value, str | Real) else value
+
+
+def _without_repeats(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))
+
+
+def _in_folder(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return (folder / path.expanduser()).absolute()
+
+
+Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list), AfterValidator(_without_repeats)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+DataPath = Annotated[Path, AfterValidator(_in_folder)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: object) -> object:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                remedy = suggestion(str(key), cls.model_fields)
+                remedy = remedy or f" The keys are {quoted(cls.model_fields, most=40)}."
+                raise ValueError(f"unknown key {key!r}.{remedy}")
+        return given
