@@ -9,6 +9,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from distsi_flower.errors import printable
+
 from . import wording
 from .record import ResultsRecord
 
@@ -16,7 +18,7 @@ WIDTH_OFF_TERMINAL = 110
 
 
 def plain(text: str, style: str = "") -> Text:
-    return Text(wording.printable(text), style=style)
+    return Text(printable(text), style=style)
 
 
 def text_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 1) -> Table:

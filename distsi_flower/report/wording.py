@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distsi_flower.errors import printable
+
 from .record import Coefficient, ResultsRecord
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
@@ -107,11 +109,6 @@ def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> 
         digits = math.floor(math.log10(max(abs(value) / (high - low), 1))) + 2
         return f"{value:.{digits}e}"
     return f"{value:.{decimals}f}"
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def percent(level: float) -> str:

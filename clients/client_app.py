@@ -1,0 +1,38 @@
+"""The ClientApp. It passes each request to a Site, and keeps nothing in Flower's context."""
+
+from collections.abc import Callable
+
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+
+from distsi_flower.envelope import ROLL_CALL, pack, unpack
+from distsi_flower.run_config import RunConfig
+from distsi_flower.study import Study
+
+from .hosting import hosted_sites
+
+
+def make_client_app(study: Study) -> ClientApp:
+    """A ClientApp for simulating this study, whatever the run config says."""
+    config = RunConfig(study=study.model_dump_json())
+    return _client_app(lambda context: config)
+
+
+def _client_app(config_of: Callable[[Context], RunConfig]) -> ClientApp:
+    def roll_call(message: Message, context: Context) -> Message:
+        sites = hosted_sites(context.node_config, config_of(context))
+        return Message(pack(dict.fromkeys(sites, b"")), reply_to=message)
+
+    def answer(message: Message, context: Context) -> Message:
+        sites = hosted_sites(context.node_config, config_of(context))
+        replies = {name: sites[name].answer(request) for name, request in unpack(message).items()}
+        return Message(pack(replies), reply_to=message)
+
+    client_app = ClientApp()
+    client_app.query(ROLL_CALL)(roll_call)
+    for action in ("describe", "select", "statistics"):
+        client_app.train(action)(answer)
+    return client_app
+
+
+app = _client_app(lambda context: RunConfig.of(context.run_config))

@@ -1,0 +1,30 @@
+"""The `distsi` command. Each command imports what it needs itself, so that help is quick."""
+
+import sys
+
+import typer
+
+from distsi_flower.errors import DistSIError
+
+from . import demo, run
+from .console import say
+
+app = typer.Typer(
+    help="Selective inference with distributed data: intervals and p-values that stay valid "
+    "after hospitals choose their predictors with the Lasso.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    # A traceback with local variables would print patients' values.
+    pretty_exceptions_enable=False,
+)
+app.command()(demo.demo)
+app.command()(run.run)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="distsi")
+    except DistSIError as error:
+        say(f"Error: {error}")
+        sys.exit(error.exit_code)

@@ -1,0 +1,80 @@
+"""`distsi demo`."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from distsi_flower.errors import InputError
+
+from .console import say, show
+from .run import Engine, EngineOption, run_and_report
+
+if TYPE_CHECKING:
+    from distsi_flower.report.results import Results
+
+
+def demo(
+    engine: EngineOption = Engine.local,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the results, the study file and its data here."),
+    ] = None,
+) -> None:
+    """Run a study on four simulated hospitals, and compare it with the truth."""
+    from distsi_flower.study import load_study
+
+    say("Demo: readmission at four simulated hospitals. No row is a real patient.")
+    with TemporaryDirectory() as scratch:
+        folder = out or Path(scratch)
+        _write_inputs(folder)
+        results = run_and_report(load_study(folder / "study.yaml"), engine, out)
+    _show_truth(results)
+
+
+def _write_inputs(folder: Path) -> None:
+    from distsi_flower.demo import files
+    from distsi_flower.report.files import prepare_folder, write_atomically
+
+    prepare_folder(folder)
+    texts = files(folder)
+    for path, text in texts.items():
+        if path.exists() and not (path.is_file() and path.read_bytes() == text.encode()):
+            raise InputError(f"The demo would overwrite {path}. Choose another folder for `--out`.")
+    for path, text in texts.items():
+        write_atomically(path, text)
+
+
+def _show_truth(results: "Results") -> None:
+    from distsi_flower import demo
+    from distsi_flower.report import wording
+    from distsi_flower.report.results import record_of
+    from distsi_flower.report.terminal import plain, text_table
+    from distsi_flower.simulations import covers, selected_model_truth
+
+    tables = {site: demo.table(site) for site in results.sites.index}
+    risks = {site: demo.true_risk(site, table) for site, table in tables.items()}
+    truth = selected_model_truth(results, tables, risks)
+    naive, corrected = covers(results.baselines["naive"], truth), covers(results.table, truth)
+    record = record_of(results)
+    rows = [
+        (
+            row.term,
+            wording.effect(record, truth[coefficient.term], like=coefficient),
+            row.naive + ("  " if naive[coefficient.term] else " x"),
+            row.interval + ("  " if corrected[coefficient.term] else " x"),
+        )
+        for row, coefficient in zip(wording.rows(record), record.coefficients, strict=True)
+    ]
+    show(
+        plain("The data are simulated, so the truth is known. An x marks a miss.", "bold"),
+        "",
+        text_table(("Term", "True odds ratio", "Naive", "Corrected"), rows),
+        "",
+        plain(
+            f"Of {len(truth)} intervals at {wording.percent(record.study.level)}, {naive.sum()} "
+            f"naive and {corrected.sum()} corrected ones hold the truth. One study is only an "
+            "example: the manual's method page gives the coverage over many."
+        ),
+    )

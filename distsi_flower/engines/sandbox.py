@@ -1,0 +1,51 @@
+"""An environment in which Flower and Ray contact nobody, and leave the user's settings alone."""
+
+import os
+import site
+import socket
+import sysconfig
+from pathlib import Path
+
+_CONTACT_NOBODY = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
+    "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Despite its name, this keeps Ray on the loopback address on Linux too.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "TPU_VISIBLE_CHIPS": "",
+    "RAY_ADDRESS": "local",
+}
+
+
+def private_environment(home: Path) -> dict[str, str]:
+    """Our own environment, changed so that children keep their state in `home`."""
+    # Without this file Ray asks the clouds' metadata addresses which cloud it is on.
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.upper().startswith("FLWR_") and not name.upper().endswith("_PROXY")
+    }
+    user_scripts = sysconfig.get_path("scripts", sysconfig.get_preferred_scheme("user"))
+    path = [sysconfig.get_path("scripts"), user_scripts, os.environ.get("PATH", os.defpath)]
+    return (
+        inherited
+        | _CONTACT_NOBODY
+        | {
+            "HOME": str(home),
+            "USERPROFILE": str(home),
+            "FLWR_HOME": str(home / "flwr"),
+            # Flower starts its helpers by name, and our environment may not be activated.
+            "PATH": os.pathsep.join(path),
+            "PYTHONUSERBASE": site.getuserbase(),
+            "PYTHONUNBUFFERED": "1",
+            "PYTHONIOENCODING": "utf-8",
+        }
+    )
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])

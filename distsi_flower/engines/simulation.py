@@ -1,0 +1,93 @@
+"""Flower's Simulation Engine, with one node for each site.
+
+`flwr run` alone would leave a SuperLink running, so we start our own and end it.
+"""
+
+import os
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+from distsi_flower.data.sources import site_sources
+from distsi_flower.errors import InputError
+from distsi_flower.report.results import Results
+from distsi_flower.run_config import RunConfig
+from distsi_flower.study import Study
+
+from . import Progress
+from .flwr_run import follow, prepare_run, stopped_early
+from .processes import ProcessTree, process_tree
+from .sandbox import free_port, private_environment
+
+_STARTUP_SECONDS = 180
+
+# Ray keeps sockets some 70 characters below its folder, and a socket's path may have only 103.
+_LONGEST_TEMP_FOLDER = 16
+
+
+def run_simulation(study: Study, progress: Progress) -> Results:
+    if find_spec("ray") is None:
+        raise InputError(
+            "The simulation engine needs Ray, which is not installed. Run "
+            "`pip install 'flwr[simulation]>=1.42,<1.43'`, or use `--engine local`."
+        )
+    # Faults that need no data are raised here, before the long start.
+    nodes = len(study.on_sites(tuple(site_sources(study))).sites)
+    progress(f"Starting Flower's Simulation Engine with {nodes} nodes")
+    with _private_home() as home:
+        environment = private_environment(home) | {"RAY_TMPDIR": str(home)}
+        with process_tree(environment, home) as tree:
+            connection = {"address": _start_superlink(tree, home), "insecure": True}
+            config = RunConfig(study=study.model_dump_json(), relay=True)
+            federation = f"num-supernodes={nodes} client-resources-num-cpus=1"
+            run = tree.start(
+                [*prepare_run(home, connection, config), "--federation-config", federation]
+            )
+
+            def survey_and_report(line: str) -> None:
+                tree.survey()
+                progress(line)
+
+            return follow(run.stdout or (), survey_and_report)
+
+
+@contextmanager
+def _private_home() -> Iterator[Path]:
+    is_too_deep = os.name == "posix" and len(tempfile.gettempdir()) > _LONGEST_TEMP_FOLDER
+    with tempfile.TemporaryDirectory(prefix="distsi-", dir="/tmp" if is_too_deep else None) as home:
+        yield Path(home)
+
+
+def _start_superlink(tree: ProcessTree, home: Path) -> str:
+    """Return its address, once it listens."""
+    port, log = free_port(), home / "superlink.log"
+    with log.open("w") as output:
+        superlink = tree.start(
+            [
+                "flower-superlink",
+                "--insecure",
+                "--simulation",
+                "--disable-runtime-dependency-installation",
+                *("--host", "127.0.0.1", "--port", str(port)),
+            ],
+            output,
+        )
+    if not _comes_to_listen(superlink, port):
+        lines = log.read_text(errors="replace").splitlines()
+        raise stopped_early("Flower's SuperLink did not start", lines)
+    tree.survey()
+    return f"127.0.0.1:{port}"
+
+
+def _comes_to_listen(server: subprocess.Popen[str], port: int) -> bool:
+    deadline = time.monotonic() + _STARTUP_SECONDS
+    while server.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
+            return True
+        time.sleep(0.1)
+    return False

@@ -1,0 +1,54 @@
+"""The Flower run config, whose keys `pyproject.toml` declares. Every node can read it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from distsi_flower import demo
+from distsi_flower.data.sources import Source, site_sources
+from distsi_flower.errors import InputError
+from distsi_flower.study import Study, load_study
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    study: str = ""
+    """The path of a study file, or a study as JSON. Empty for the demo."""
+
+    out: str = ""
+    """The folder for the result files. Empty for none."""
+
+    relay: bool = False
+    """Whether the ServerApp reports to `distsi run`, and not to a person."""
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """A user's own app may declare other keys beside ours."""
+        return cls(**{key.name: given[key.name] for key in fields(cls) if key.name in given})
+
+    def load_study(self) -> Study:
+        if not self.study:
+            return demo.study()
+        if self.study.startswith("{"):
+            return Study.model_validate_json(self.study)
+        return load_study(_absolute("study", self.study))
+
+    def simulated_sources(self) -> dict[str, Source]:
+        if self.study:
+            return site_sources(self.load_study())
+        return {str(site): partial(demo.table, str(site)) for site in demo.study().sites}
+
+    def out_folder(self) -> Path | None:
+        return _absolute("out", self.out) if self.out else None
+
+
+def _absolute(key: str, text: str) -> Path:
+    path = Path(text).expanduser()
+    if not path.is_absolute():
+        raise InputError(
+            f"The run config's `{key}` is {text!r}, but Flower runs an app in a folder of its "
+            "own. Give the whole path."
+        )
+    return path
