@@ -105,7 +105,7 @@ def true_risk(site: str, patients: pd.DataFrame) -> Floats:
         + 0.7 * (patients["heart_failure"] == "yes")
         + 0.3 * (patients["lives_alone"] == "yes")
     )
-    return expit(_HOSPITALS[site].baseline + log_odds.to_numpy(dtype=float))
+    return np.asarray(expit(_HOSPITALS[site].baseline + log_odds.to_numpy(dtype=float)))
 
 
 def files(folder: Path) -> dict[Path, str]:

@@ -25,7 +25,7 @@ def coverage(
             stretch = np.log(table["std_error"] / results.baselines["naive"]["std_error"])
             tallies.append((name, hits.sum(), len(hits), stretch.sum()))
     by_run = pd.DataFrame(tallies, columns=["intervals", "hits", "count", "stretch"])
-    return by_run.groupby("intervals").apply(_summarise)
+    return pd.DataFrame({name: _summarise(runs) for name, runs in by_run.groupby("intervals")}).T
 
 
 def _summarise(runs: pd.DataFrame) -> pd.Series:

@@ -35,6 +35,8 @@ class DistSI(Strategy):
     `progress` is called with one line of text as each round begins. Flower's log is the default.
     """
 
+    _nodes: dict[str, int]
+
     def __init__(self, study: Study, *, progress: Callable[[str], None] = _log.info) -> None:
         if not isinstance(study, Study):
             raise InputError("DistSI needs a study. Write DistSI(load_study(path)).")
@@ -115,7 +117,9 @@ class DistSI(Strategy):
         if self._coordinator.request:
             return None, metrics
         numbers = self.results.table.select_dtypes("number")
-        return ArrayRecord({name: Array(numbers[name].to_numpy()) for name in numbers}), metrics
+        return ArrayRecord(
+            {name: Array(numbers[name].to_numpy()) for name in numbers.columns}
+        ), metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -138,4 +142,4 @@ class DistSI(Strategy):
 
     def _begin(self) -> None:
         self._coordinator = Coordinator(self._study, site_names(self._study))
-        self._nodes: dict[str, int] = {}
+        self._nodes = {}

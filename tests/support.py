@@ -1,3 +1,73 @@
+"""Data and helpers that many tests share."""
+
 from pathlib import Path
 
-REFERENCE = Path(__file__).parent / "reference"
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import yaml
+from scipy.special import expit
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+FAMILIES = ["gaussian", "binomial", "poisson"]
+NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
+
+
+def real_data(name):
+    """The path of a public data set that is not in the repository. Skips the test without it."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not on this machine")
+    return path
+
+
+def hospitals(family="gaussian", *, rows=(260, 320, 400), columns=6, seed=0):
+    """Sites a, b, c... whose outcome y depends on x0, x1 and ward."""
+    rng = np.random.default_rng(seed)
+    tables = {}
+    for name, n in zip("abcdefgh", rows, strict=False):
+        x = rng.normal(rng.normal(), rng.uniform(0.7, 1.3), (n, columns))
+        table = pd.DataFrame(x, columns=[f"x{j}" for j in range(columns)])
+        table["ward"] = rng.choice(["east", "north", "west"], n, p=[0.25, 0.5, 0.25])
+        eta = 0.7 * (x[:, 0] - x[:, 0].mean()) - 0.4 * (x[:, 1] - x[:, 1].mean())
+        eta += 0.8 * (table["ward"] == "west").to_numpy() + rng.uniform(-0.7, 0)
+        table["y"] = {
+            "gaussian": rng.normal(eta),
+            "binomial": rng.binomial(1, expit(eta)),
+            "poisson": rng.poisson(np.exp(eta)),
+        }[family]
+        tables[name] = table
+    return tables
+
+
+def write_study(folder, tables, **keys):
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    study = {"outcome": "y", "family": "gaussian", "sites": {n: f"{n}.csv" for n in tables}} | keys
+    (folder / "study.yaml").write_text(yaml.safe_dump(study))
+    return folder / "study.yaml"
+
+
+def statsmodels_fit(parts, terms, family, *, offset=None):
+    """The pooled GLM with an intercept for each part: estimates and standard errors by term."""
+    rows = pd.concat(parts, keys=range(len(parts)))
+    design = pd.get_dummies(rows, prefix_sep="=", dtype=float)[list(terms)]
+    intercepts = pd.get_dummies(rows.index.get_level_values(0)).to_numpy(dtype=float)
+    fit = sm.GLM(
+        rows["y"].to_numpy(),
+        np.column_stack([design, intercepts]),
+        getattr(sm.families, family.capitalize())(),
+        offset=None if offset is None else rows[offset].to_numpy(),
+    ).fit(scale=None if family == "binomial" else "X2", tol=1e-12)
+    numbers = {"estimate": fit.params[: len(terms)], "std_error": fit.bse[: len(terms)]}
+    return pd.DataFrame(numbers, index=list(terms))
+
+
+def distance(table, reference, columns=("estimate", "std_error")):
+    """The largest difference between two tables of the same terms, in standard errors."""
+    assert len(reference) > 0
+    assert sorted(table.index) == sorted(reference.index)
+    gaps = (table[list(columns)] - reference[list(columns)]).div(reference["std_error"], axis=0)
+    return np.abs(gaps.to_numpy()).max()

@@ -10,18 +10,11 @@ import pytest
 from distsi_flower import analyze, load_study
 from distsi_flower.stats import inference
 from distsi_flower.stats.selective import solve_paper
-from support import REFERENCE
+from support import REFERENCE, distance
 
 
 def expected(name, key="coefficients"):
     return pd.DataFrame(json.loads((REFERENCE / f"{name}.json").read_text())[key]).set_index("term")
-
-
-def distance(table, reference, columns):
-    """The largest difference, in standard errors."""
-    assert list(table.index) == list(reference.index)
-    gaps = (table[columns] - reference[columns]).div(reference["std_error"], axis=0)
-    return np.abs(gaps.to_numpy()).max()
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,9 @@ def run_simulation(study: Study, progress: Progress) -> Results:
             "`pip install 'flwr[simulation]>=1.42,<1.43'`, or use `--engine local`."
         )
     # Faults that need no data are raised here, before the long start.
-    nodes = len(study.on_sites(tuple(site_sources(study))).sites)
+    sites = tuple(site_sources(study))
+    study.on_sites(sites)
+    nodes = len(sites)
     progress(f"Starting Flower's Simulation Engine with {nodes} nodes")
     with _private_home() as home:
         environment = private_environment(home) | {"RAY_TMPDIR": str(home)}

@@ -19,6 +19,7 @@ NOTHING_SELECTED = (
 )
 
 _FEWEST_ROWS_PER_TERM = 10
+_MOST_UNLIKE = 2
 
 
 def about_unshared_columns(
@@ -69,8 +70,27 @@ def about_model(
             if constant := list(compress(names, np.equal(spread, 0) & model.estimable)):
                 yield f"Site {site!r} says nothing about {quoted(constant)}: constant there."
     rows = sum(part.rows for reply in replies.values() for part in reply.parts.values())
+    if study.method == "paper":
+        yield from _about_unlike_sites(names, replies)
     if rows < _FEWEST_ROWS_PER_TERM * len(terms):
         yield (
             f"There are only {rows} rows for {len(terms)} terms. The intervals rest on "
             "large-sample theory, and may be too short. A higher `penalty` selects fewer terms."
+        )
+
+
+def _about_unlike_sites(names: Sequence[str], replies: Mapping[str, Summaries]) -> Iterator[str]:
+    parts = {site: list(reply.parts.values()) for site, reply in replies.items() if reply.parts}
+    rows = np.array([sum(part.rows for part in each) for each in parts.values()])
+    information = np.array(
+        [sum(part.information_matrix().diagonal() for part in each) for each in parts.values()]
+    )
+    assumed = np.outer(rows / rows.sum(), information.sum(axis=0))
+    unlike = (information > _MOST_UNLIKE * assumed) | (_MOST_UNLIKE * information < assumed)
+    if unlike.any():
+        sites, terms = compress(parts, unlike.any(axis=1)), compress(names, unlike.any(axis=0))
+        yield (
+            f"`method: paper` takes the sites to be alike, but the information on {quoted(terms)} "
+            f"at {quoted(sites)} is over twice or under half what it assumes. Its estimates can "
+            "then be biased, and its intervals miss. Use `method: mle`."
         )

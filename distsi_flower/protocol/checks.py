@@ -14,7 +14,7 @@ M = TypeVar("M", bound=Message)
 
 def open_replies(replies: Mapping[str, bytes], expected: type[M]) -> dict[str, M]:
     """Decode each site's reply, and raise the first refusal. Sites come in order of name."""
-    opened = {}
+    opened: dict[str, M] = {}
     for site in sorted(replies):
         reply = decode(REPLIES, replies[site], sender=f"Site {site!r}")
         if isinstance(reply, Refusal):

@@ -203,7 +203,8 @@ def _require_enough_rows(study: Study, terms: int, selections: Mapping[str, Sele
         )
     sizes = [rows for selection in selections.values() for rows in selection.rows.values()]
     intercepts = len(sizes) if study.intercept == "site" else 0
-    if terms + intercepts >= sum(sizes):
+    # With fewer spare rows than that, the selection has used up the residuals.
+    if 2 * terms + intercepts > sum(sizes):
         raise InputError(
             f"The sites chose {terms} terms between them, too many to estimate from "
             f"{sum(sizes)} rows. Raise `penalty`, or list fewer `predictors`."

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from .arrays import Floats
@@ -13,6 +12,9 @@ FamilyName = Literal["gaussian", "binomial", "poisson"]
 
 # A trial step can be wild. Past this its loss is enormous anyway, and its sums stay finite.
 _LARGEST_EXPONENT = 150.0
+
+# Enough to close any bracket of floats.
+_MOST_BISECTIONS = 2200
 
 
 class Family(ABC):
@@ -64,15 +66,27 @@ class Binomial(Family):
 
     def variance(self, eta: Floats) -> Floats:
         odds = np.exp(-np.minimum(np.abs(eta), _LARGEST_EXPONENT))
-        return odds / (1 + odds) ** 2
+        return np.asarray(odds / (1 + odds) ** 2)
 
     def loss(self, y: Floats, eta: Floats) -> float:
         return float(np.sum(np.logaddexp(0, eta) - y * eta))
 
     def intercept(self, y: Floats, eta: Floats) -> float:
-        base = logit(y.mean())
-        low, high = base - eta.max() - 1, base - eta.min() + 1
-        return brentq(lambda shift: np.sum(y - expit(eta + shift)), low, high, xtol=1e-15)
+        """Newton's method, which bisects its bracket whenever a step would leave it."""
+        events, base = float(y.sum()), float(logit(y.mean()))
+        low, high = base - float(eta.max()), base - float(eta.min())
+        shift = base - float(eta.mean())
+        for _ in range(_MOST_BISECTIONS):
+            risks = expit(eta + shift)
+            excess, slope = float(risks.sum()) - events, float(risks @ (1 - risks))
+            low, high = (low, shift) if excess > 0 else (shift, high)
+            if abs(excess) <= 1e-8 * slope:
+                return shift - excess / slope if excess else shift
+            is_inside = abs(excess) < slope * (high - low) / 2
+            shift = shift - excess / slope if is_inside else (low + high) / 2
+            if not low < shift < high:
+                break
+        return shift
 
     def has_finite_intercept(self, y: Floats) -> bool:
         return bool(y.min() < y.max())

@@ -75,13 +75,13 @@ def _proximal_newton_step(
     part: Part, eta: Floats, start: Floats, score: Floats, penalties: Floats
 ) -> tuple[Floats, Floats]:
     target = solve_quadratic_lasso(part.information(eta), score, start, penalties)
-    before = part.loss(eta) + penalties @ np.abs(start)
+    before = part.loss(eta) + float(penalties @ np.abs(start))
     for size in step_sizes():
         trial = (1 - size) * start + size * target
         eta = part.predict(trial)
         # For a quadratic loss the step is exact, and a comparison would only measure rounding.
         if part.family.is_quadratic or is_no_worse(
-            part.loss(eta) + penalties @ np.abs(trial), before
+            part.loss(eta) + float(penalties @ np.abs(trial)), before
         ):
             return trial, eta
     raise ConvergenceError.of("The Lasso")

@@ -67,7 +67,8 @@ def identified(information: Floats, among: Mask) -> Mask:
     dropped = among & ~factor.kept
     spread = np.sqrt(np.maximum(information.diagonal(), 0))
     stands_in = np.abs(factor.solve(information[:, dropped])) * spread[:, None]
-    return factor.kept & ~np.any(stands_in > np.sqrt(DEPENDENT) * spread[dropped], axis=1)
+    has_stand_in: Mask = np.any(stands_in > np.sqrt(DEPENDENT) * spread[dropped], axis=1)
+    return factor.kept & ~has_stand_in
 
 
 def profile_out(information: Floats, score: Floats, free: Mask) -> tuple[Floats, Floats]:

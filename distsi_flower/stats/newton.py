@@ -12,7 +12,7 @@ from .linalg import ROUNDING, Factor
 
 MAX_ITERATIONS = 200
 
-# Squared Newton decrements. The functions are log-likelihoods, so these are squared standard errors.
+# Squared Newton decrements. For a log-likelihood, these are in squared standard errors.
 _CONVERGED = 1e-12
 _TOO_SMALL_TO_SEARCH = 1e-7
 

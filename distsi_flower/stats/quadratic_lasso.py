@@ -26,7 +26,7 @@ def solve_quadratic_lasso(
         gram = gram[np.ix_(penalised, penalised)]
         linear = rest[penalised] + gram @ start[penalised]
         rough = _coordinate_descent(gram, linear, start[penalised], penalties[penalised])
-        solution[penalised] = _solve_on_support(gram, linear, rough, penalties[penalised])
+        solution[penalised] = _finish(gram, linear, rough, penalties[penalised])
     left = score - information @ (solution - start)
     return solution + Factor(information, among=free).solve(left)
 
@@ -55,6 +55,20 @@ def _coordinate_descent(gram: Floats, linear: Floats, start: Floats, penalties: 
             tol=1e-7,
         )
     return np.asarray(path[:, 0] / penalties)
+
+
+def _finish(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> Floats:
+    """Coordinate descent stops on a small gap, and so can miss a column that barely enters."""
+    solution = _solve_on_support(gram, linear, rough, penalties)
+    for _ in range(len(solution)):
+        score = linear - gram @ solution
+        can_enter = (solution == 0) & (gram.diagonal() > 0)
+        excess = np.where(can_enter, np.abs(score) / penalties - 1, 0)
+        if excess[j := int(excess.argmax())] < TIE / 10:
+            break
+        solution[j] = np.sign(score[j]) * excess[j] * penalties[j] / gram[j, j]
+        solution = _solve_on_support(gram, linear, solution, penalties)
+    return solution
 
 
 def _solve_on_support(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> Floats:

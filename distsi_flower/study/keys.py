@@ -65,7 +65,7 @@ class Study(Settings):
     predictors: Annotated[Names, Field(min_length=1)] | None = None
     exclude: Names = ()
     categorical: Names = ()
-    reference: dict[Name, Name] = {}
+    reference: dict[Name, Name] = Field(default_factory=dict)
     always_include: Names = ()
     offset: Name | None = None
     intercept: Literal["site", "none"] = "site"

@@ -1,0 +1,34 @@
+PYTHON ?= $(shell command -v python3.11 || echo python3)
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: install demo test test-install lint coverage
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+demo: $(INSTALLED)
+	$(BIN)/distsi demo --engine simulation
+
+test: $(INSTALLED)
+	$(BIN)/pytest
+
+test-install: $(INSTALLED)
+	$(BIN)/pytest -m slow tests/test_install.py
+
+# import-linter does not follow package-dir, so it checks a copy laid out as the wheel is.
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	rm -rf build/imports && mkdir -p build/imports
+	cp -R distsi_flower pyproject.toml build/imports
+	cp -R clients simulations strategies build/imports/distsi_flower
+	cd build/imports && ../../$(BIN)/lint-imports --no-cache
+
+coverage: $(INSTALLED)
+	$(BIN)/pytest -m slow -s tests/simulations/test_coverage.py

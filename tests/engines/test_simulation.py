@@ -1,0 +1,119 @@
+"""Real runs on Flower's Simulation Engine."""
+
+import signal
+import subprocess
+import sys
+import tomllib
+
+import psutil
+import pytest
+
+from distsi_flower import FederationError, analyze, demo, load_results, load_study
+from distsi_flower.engines import flwr_run, simulation
+from distsi_flower.engines.processes import process_tree
+from distsi_flower.engines.sandbox import free_port, private_environment
+from support import NUMBERS, ROOT, distance, hospitals, write_study
+
+
+def start(*arguments):
+    command = [
+        sys.executable,
+        "-m",
+        "distsi_flower",
+        *map(str, arguments),
+        "--engine",
+        "simulation",
+    ]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+
+
+def descendants_in_round_two(process):
+    assert any(line.startswith("Round 2") for line in process.stderr)
+    descendants = psutil.Process(process.pid).children(recursive=True)
+    assert any("raylet" in each.name() for each in descendants)
+    return descendants
+
+
+def still_running(processes):
+    return [each for each in processes if each.is_running() and each.status() != "zombie"]
+
+
+def test_simulation_equals_the_local_engine_and_stays_on_this_machine(tmp_path):
+    study = write_study(tmp_path, hospitals("binomial"), family="binomial")
+    with start("run", study, "--set", "seed=3", "--out", tmp_path) as process:
+        descendants = descendants_in_round_two(process)
+        pids = {each.pid for each in descendants}
+        sockets = [each for each in psutil.net_connections() if each.pid in pids]
+        process.communicate()
+    assert process.returncode == 0
+    assert (
+        distance(load_results(tmp_path).table, analyze(load_study(study, seed=3)).table, NUMBERS)
+        < 1e-9
+    )
+    assert {each.laddr.ip for each in sockets} <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    assert sockets
+    assert still_running(descendants) == []
+
+
+def test_ctrl_c_leaves_no_process(tmp_path):
+    with start("run", write_study(tmp_path, hospitals("binomial"), family="binomial")) as process:
+        descendants = descendants_in_round_two(process)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == 130
+    assert still_running(descendants) == []
+
+
+def test_a_fault_at_a_site_reaches_the_analyst(distsi, tmp_path):
+    tables = hospitals()
+    study = write_study(tmp_path, tables | {"b": tables["b"].drop(columns="y")})
+    code, out, err = distsi("run", study, "--engine", "simulation")
+    assert (code, out) == (2, "")
+    assert err.splitlines()[-1] == distsi("run", study).err.splitlines()[-1]
+
+
+def test_plain_flwr_run_in_a_checkout_runs_the_demo():
+    with simulation._private_home() as home:
+        environment = private_environment(home) | {
+            "RAY_TMPDIR": str(home),
+            "FLWR_LOCAL_SUPERLINK_HTTP_API_PORT": str(free_port()),
+        }
+        with process_tree(environment, ROOT) as tree:
+            run = tree.start(["flwr", "run", ".", "--stream", "--run-config", f"out='{home}'"])
+            output = ""
+            for line in run.stdout:
+                output += line
+                tree.survey()
+        assert "Round 3" in output
+        tables = {site: demo.table(site) for site in demo.study().sites}
+        expected = analyze(tables, **demo.study().model_dump(exclude={"sites"}))
+        assert distance(load_results(home).table, expected.table) < 1e-9
+
+
+def test_a_run_that_ends_without_results_is_a_failure():
+    with pytest.raises(FederationError, match="out of memory"):
+        flwr_run.follow(["INFO: Starting\n", "ERROR: out of memory\n"], print)
+
+
+def test_the_generated_app_is_the_checkouts(tmp_path):
+    generated, ours = (
+        tomllib.loads((folder / "pyproject.toml").read_text())["tool"]["flwr"]
+        for folder in (flwr_run.write_app(tmp_path), ROOT)
+    )
+    assert generated == ours
+
+
+def test_without_ray_the_remedy_is_given(distsi, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    code, _, err = distsi("demo", "--engine", "simulation")
+    assert code == 2
+    assert "flwr[simulation]" in err
+
+
+def test_the_local_engine_loads_neither_flower_nor_ray():
+    script = (
+        "import sys; sys.modules.update(ray=None, flwr=None)\n"
+        "from distsi_flower.cli import main; main(['demo'])"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert done.returncode == 0

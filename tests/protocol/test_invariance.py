@@ -1,0 +1,50 @@
+"""How the data are written down changes nothing but units."""
+
+import numpy as np
+import pytest
+
+from distsi_flower import analyze
+from support import FAMILIES, distance, hospitals
+
+pytestmark = [
+    pytest.mark.parametrize("family", FAMILIES),
+    pytest.mark.parametrize("method", ["mle", "paper"]),
+    pytest.mark.parametrize("seed", range(2)),
+]
+
+
+@pytest.fixture
+def tables(family, seed):
+    return hospitals(family, seed=seed)
+
+
+@pytest.fixture
+def fit(family, method):
+    keys = {"outcome": "y", "family": family, "method": method, "penalty": {"multiplier": 0.5}}
+    return lambda tables: analyze(tables, always_include=["x5"], **keys).table
+
+
+def test_rescaling_columns(tables, fit):
+    factors = {"x0": -1e6, "x1": 1e-6, "x5": 1e3}
+    changed = fit(
+        {s: t.assign(**{c: t[c] * f for c, f in factors.items()}) for s, t in tables.items()}
+    )
+    for column, factor in factors.items():
+        changed.loc[column, "estimate"] *= factor
+        changed.loc[column, "std_error"] *= abs(factor)
+    assert distance(changed, fit(tables)) < 1e-6
+
+
+def test_shifting_columns(tables, fit):
+    changed = fit({site: t.assign(x0=t.x0 + 1e6, x5=t.x5 - 2020) for site, t in tables.items()})
+    assert distance(changed, fit(tables)) < 1e-6
+
+
+def test_reordering_columns_differently_at_each_site(tables, fit, seed):
+    rng = np.random.default_rng(seed)
+    changed = fit({site: t[rng.permutation(t.columns)] for site, t in tables.items()})
+    assert distance(changed, fit(tables)) == 0
+
+
+def test_reordering_sites(tables, fit):
+    assert fit(dict(reversed(tables.items()))).equals(fit(tables))

@@ -1,0 +1,50 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+from distsi_flower import InputError, analyze, load_results
+from support import hospitals
+
+
+@pytest.fixture(scope="module")
+def results():
+    return analyze(hospitals("poisson"), outcome="y", family="poisson", holdout=0, level=0.9)
+
+
+def test_intervals_and_p_values_are_walds(results):
+    for alpha, limits in {0.1: results.conf_int(), 0.01: results.conf_int(0.01)}.items():
+        expected = norm.interval(1 - alpha, results.params, results.bse)
+        assert limits.to_numpy() == pytest.approx(np.transpose(expected))
+    assert results.conf_int().to_numpy() == pytest.approx(
+        results.table[["lower", "upper"]].to_numpy()
+    )
+    assert results.pvalues.to_numpy() == pytest.approx(
+        2 * norm.sf(abs(results.params / results.bse))
+    )
+
+
+def test_the_summary_shows_ratios(results):
+    line = next(line for line in results.summary().splitlines() if line.startswith("x0"))
+    shown = [float(word) for word in line.replace(" to ", " ").split()[1:4]]
+    exact = np.exp(results.table.loc["x0", ["estimate", "lower", "upper"]].astype(float))
+    assert shown == pytest.approx(exact.to_numpy(), abs=0.005)
+
+
+def test_saved_results_are_strict_json_and_open_whole(results, tmp_path):
+    results.save(tmp_path)
+    stored = json.loads((tmp_path / "results.json").read_text(), parse_constant=pytest.fail)
+    assert stored["format"] == 1
+    assert stored["baselines"]["splitting"][0]["estimate"] is None
+    opened = load_results(tmp_path)
+    pd.testing.assert_frame_equal(opened.table, results.table, check_exact=True)
+    assert opened.summary() == results.summary()
+
+
+def test_a_later_format_is_refused(results, tmp_path):
+    path = results.save(tmp_path)[0]
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2}))
+    with pytest.raises(InputError, match="upgrade"):
+        load_results(path)

@@ -1,0 +1,33 @@
+"""Coverage of 90% intervals: briefly in `make test`, and at length in `make coverage`."""
+
+import pytest
+
+from distsi_flower.simulations import PaperDesign, UnlikeHospitals, coverage
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_on_unlike_hospitals_the_default_covers_and_the_naive_does_not(family):
+    shares = coverage(UnlikeHospitals(family), runs=100)["coverage"]
+    assert 0.87 <= shares["corrected"] <= 0.93
+    assert shares["naive"] < 0.87
+
+
+def test_paper_covers_on_its_own_design():
+    assert 0.87 <= coverage(PaperDesign(), runs=60, method="paper")["coverage"]["corrected"] <= 0.93
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("design", "method", "naive_fails"),
+    [
+        (UnlikeHospitals("gaussian"), "mle", True),
+        (UnlikeHospitals("binomial"), "mle", True),
+        (UnlikeHospitals("binomial", rows=(200,) * 8), "mle", False),
+        (PaperDesign(), "paper", False),
+    ],
+)
+def test_coverage_over_500_runs(design, method, naive_fails):
+    table = coverage(design, runs=500, method=method)
+    print(f"\n{design}, {method}\n{table.round(3)}")
+    assert 0.87 <= table["coverage"]["corrected"] <= 0.93
+    assert table["coverage"]["naive"] < 0.87 or not naive_fails

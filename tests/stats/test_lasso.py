@@ -1,0 +1,91 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import Lasso
+
+from distsi_flower.stats.families import FAMILIES
+from distsi_flower.stats.lasso import fit_lasso
+from distsi_flower.stats.part import Part
+from distsi_flower.stats.penalty import column_penalties, per_row_of_multiplier
+
+MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
+
+
+def problem(family, rng, rows, columns):
+    x = rng.normal(size=(rows, columns)) + rng.uniform(0, 2) * rng.normal(size=(rows, 1))
+    offset = rng.normal(0, 0.3, rows)
+    mean = MEANS[family](offset + 0.6 * (x[:, 0] - x[:, 1]))
+    draw = {
+        "gaussian": rng.normal,
+        "binomial": lambda p: rng.binomial(1, p),
+        "poisson": rng.poisson,
+    }
+    return x * 10.0 ** rng.uniform(-3, 3, columns), draw[family](mean).astype(float), offset
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", range(12))
+def test_kkt_conditions_hold(family, seed):
+    rng = np.random.default_rng(seed)
+    x, y, offset = problem(family, rng, *[(200, 10), (60, 150), (400, 60)][seed % 3])
+    has_intercept = bool(seed % 4)
+    part = Part.of(FAMILIES[family], x, y, offset, has_intercept=has_intercept)
+    multiplier = rng.uniform(0.15, 1)
+    penalties = column_penalties(part, per_row_of_multiplier(part, multiplier), standardize=True)
+    expected = multiplier * y.std() * np.sqrt(2 * len(y) * np.log(x.shape[1])) * x.std(axis=0)
+    assert penalties == pytest.approx(expected)
+    penalties[2] = 0
+
+    fit = fit_lasso(part, penalties)
+
+    residuals = y - MEANS[family](part.predict(fit.coefficients))
+    assert not has_intercept or abs(residuals.sum()) < 1e-9
+    score = x.T @ residuals
+    active = fit.coefficients != 0
+    assert np.all(np.abs(score) <= penalties + 1e-8 * expected)
+    assert np.all(
+        np.abs(score - np.sign(fit.coefficients) * penalties)[active] < 1e-8 * expected[active]
+    )
+    assert np.all(np.abs(fit.subgradient - score) < 1e-8 * expected)
+
+
+def test_gaussian_solution_is_scikit_learns():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(150, 30))
+    y = x[:, :4].sum(axis=1) + rng.normal(size=150)
+    part = Part.of(FAMILIES["gaussian"], x, y, np.zeros(150), has_intercept=True)
+    fit = fit_lasso(part, column_penalties(part, 0.05, standardize=False))
+    assert fit.coefficients == pytest.approx(Lasso(0.05, tol=1e-14).fit(x, y).coef_, abs=1e-9)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_of_two_copies_the_earlier_is_chosen(family):
+    x, y, offset = problem(family, np.random.default_rng(0), 300, 5)
+    part = Part.of(FAMILIES[family], np.c_[x, -3 * x[:, 0]], y, offset, has_intercept=True)
+    fit = fit_lasso(part, column_penalties(part, 0.02, standardize=True))
+    assert fit.coefficients[0] > 0
+    assert fit.coefficients[-1] == 0
+
+
+def test_memory_stays_far_below_a_square_matrix():
+    x, y, offset = problem("gaussian", np.random.default_rng(0), 50, 8000)
+    part = Part.of(FAMILIES["gaussian"], x, y, offset, has_intercept=True)
+    penalties = column_penalties(part, per_row_of_multiplier(part, 0.3), standardize=True)
+    tracemalloc.start()
+    fit = fit_lasso(part, penalties)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert fit.coefficients.any()
+    assert peak < 8 * 8000**2 / 50
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("margin", [1e-3, 1e-5, 1e-7])
+def test_a_column_that_barely_enters_is_selected(family, margin):
+    x, y, offset = problem(family, np.random.default_rng(0), 300, 5)
+    part = Part.of(FAMILIES[family], x, y, offset, has_intercept=True)
+    pulls = np.abs(part.score(part.predict(np.zeros(5)))) / x.std(axis=0)
+    fit = fit_lasso(part, pulls.max() * (1 - margin) * x.std(axis=0))
+    assert list(np.flatnonzero(fit.coefficients)) == [pulls.argmax()]

@@ -1,0 +1,47 @@
+"""The package as users get it, in a new environment outside the checkout."""
+
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from support import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def run(*command, cwd):
+    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("install")
+    run(sys.executable, "-m", "venv", "env", cwd=folder)
+    run("git", "clone", ROOT, "clone", cwd=folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def wheel(folder):
+    run("env/bin/pip", "wheel", "--no-deps", "./clone", cwd=folder)
+    return next(folder.glob("*.whl"))
+
+
+def test_the_wheel_adds_one_top_level_name(wheel):
+    names = zipfile.ZipFile(wheel).namelist()
+    assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {"distsi_flower"}
+    assert [name for name in names if name.endswith(".pyi")] == []
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_the_demo_runs_on_both_engines(folder, wheel, origin):
+    url = wheel.as_uri() if origin == "wheel" else f"git+{ROOT.as_uri()}"
+    run("env/bin/pip", "uninstall", "--yes", "distsi-flower", cwd=folder)
+    run("env/bin/pip", "install", f"distsi-flower[simulation] @ {url}", cwd=folder)
+    local = run("env/bin/distsi", "demo", cwd=folder)
+    assert "heart_failure=yes" in local
+    assert run("env/bin/distsi", "demo", "--engine", "simulation", cwd=folder) == local
