@@ -1,4 +1,4 @@
-"""The ClientApp. It passes each request to a Site, and keeps nothing in Flower's context."""
+"""The ClientApp. It passes each request to a Site, and keeps only the tally of rounds answered."""
 
 from collections.abc import Callable
 
@@ -20,11 +20,11 @@ def make_client_app(study: Study) -> ClientApp:
 
 def _client_app(config_of: Callable[[Context], RunConfig]) -> ClientApp:
     def roll_call(message: Message, context: Context) -> Message:
-        sites = hosted_sites(context.node_config, config_of(context))
+        sites = hosted_sites(context, config_of(context))
         return Message(pack(dict.fromkeys(sites, b"")), reply_to=message)
 
     def answer(message: Message, context: Context) -> Message:
-        sites = hosted_sites(context.node_config, config_of(context))
+        sites = hosted_sites(context, config_of(context))
         replies = {name: sites[name].answer(request) for name, request in unpack(message).items()}
         return Message(pack(replies), reply_to=message)
 

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+SEE_SITE_LOG = "The site's private log has the detail (for your own files, add `--site-logs DIR`)."
+
 
 class DistSIError(Exception):
     """A study could not be completed."""
@@ -14,6 +16,14 @@ class InputError(DistSIError, ValueError):
     """The study or its data must change."""
 
     exit_code = 2
+
+
+class DataError(InputError):
+    """A fault in a site's table. `detail` may quote cells, so it goes only to the site's log."""
+
+    def __init__(self, message: str, *, detail: str) -> None:
+        super().__init__(f"{message} {SEE_SITE_LOG}")
+        self.detail = detail
 
 
 class FederationError(DistSIError):
@@ -35,6 +45,11 @@ ERRORS: dict[str, type[DistSIError]] = {
     error.__name__: error for error in (InputError, FederationError, ConvergenceError)
 }
 """By name, to raise a fault again on the far side of a process boundary."""
+
+
+def error_name(error: DistSIError) -> str:
+    """The key in `ERRORS` of this error's kind."""
+    return next(name for name, kind in ERRORS.items() if isinstance(error, kind))
 
 
 def quoted(names: Iterable[str], most: int = 8) -> str:

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from distsi_flower import demo
-from distsi_flower.data.sources import Source, site_sources
+from distsi_flower.data.sources import Source, frame_source, site_sources
 from distsi_flower.errors import InputError
-from distsi_flower.study import Study, load_study
+from distsi_flower.study import Policy, Study, load_study, validate
+from distsi_flower.study.plain_yaml import parse_yaml
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,15 @@ class RunConfig:
 
     relay: bool = False
     """Whether the ServerApp reports to `distsi run`, and not to a person."""
+
+    check: bool = False
+    """Whether to stop after the describe rounds, for `distsi check`."""
+
+    policy: str = ""
+    """For simulated nodes only: the keys of their policy, as YAML."""
+
+    logs: str = ""
+    """For simulated nodes only: the folder for their logs."""
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -38,7 +47,14 @@ class RunConfig:
     def simulated_sources(self) -> dict[str, Source]:
         if self.study:
             return site_sources(self.load_study())
-        return {str(site): partial(demo.table, str(site)) for site in demo.study().sites}
+        return {str(site): frame_source(demo.table(str(site))) for site in demo.study().sites}
+
+    def simulated_policy(self) -> Policy:
+        source = "the run config's `policy`"
+        return validate(Policy, parse_yaml(self.policy, source=source) or {}, source=source)
+
+    def simulated_logs(self) -> Path | None:
+        return _absolute("logs", self.logs) if self.logs else None
 
     def out_folder(self) -> Path | None:
         return _absolute("out", self.out) if self.out else None

@@ -1,16 +1,18 @@
 """How often intervals hold the truth, over repeated draws from a design."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from distsi_flower.engines.local import analyze
 
-from .designs import PaperDesign, UnlikeHospitals
+from .designs import PaperDesign, RareLevels, UnlikeHospitals
 from .truth import covers, selected_model_truth
 
 
 def coverage(
-    design: PaperDesign | UnlikeHospitals, *, runs: int, seed: int = 0, **keys: object
+    design: PaperDesign | RareLevels | UnlikeHospitals, *, runs: int, seed: int = 0, **keys: Any
 ) -> pd.DataFrame:
     """For the corrected, naive and splitting intervals at 90%: coverage, its Monte Carlo
     standard error, and the geometric mean length as a multiple of the naive interval's.

@@ -1,7 +1,7 @@
 """Designs: each draws the sites' tables, with every row's true mean."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ class Draw:
 
     tables: dict[str, pd.DataFrame]
     means: dict[str, Floats]
-    keys: dict[str, object]
+    keys: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class PaperDesign:
         tables, means = _respond(rng, self.family, blocks, effects, dict.fromkeys(sizes, 0.0))
         spread = np.concatenate([table["y"] for table in tables.values()]).std()
         per_row = self.multiplier * spread * np.sqrt(2 * np.log(self.columns) / rows)
-        keys: dict[str, object] = {
+        keys: dict[str, Any] = {
             "family": self.family,
             "intercept": "none",
             "holdout_sites": ["centre"],
@@ -83,6 +83,40 @@ class UnlikeHospitals:
         return Draw(
             tables, means, {"family": self.family, "penalty": {"multiplier": self.multiplier}}
         )
+
+
+@dataclass(frozen=True)
+class RareLevels:
+    """Six hospitals of 250 rows, where the sites' policy has much to do.
+
+    A diagnosis has levels down to 1%, and each of the `flags` has a prevalence of 0.3-3%. Rare
+    levels have the largest effects.
+    """
+
+    family: FamilyName = "gaussian"
+    flags: int = 5
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        shares = {"a": 0.6, "b": 0.25, "c": 0.08, "d": 0.04, "e": 0.02, "f": 0.01}
+        effects = np.zeros(6 + self.flags + len(shares))
+        effects[[0, 1, 6, 7]] = (0.2, -0.1, 0.6, -0.6)
+        effects[-len(shares) :] = (0, 0.2, -0.3, 0.5, 0.7, -0.7)
+        blocks, diagnoses = {}, {}
+        for site in (f"site{k + 1}" for k in range(6)):
+            diagnoses[site] = rng.choice(list(shares), 250, p=list(shares.values()))
+            flags = rng.random((250, self.flags)) < rng.uniform(0.003, 0.03, self.flags)
+            levels = diagnoses[site][:, None] == list(shares)
+            blocks[site] = np.column_stack([rng.standard_normal((250, 6)), flags, levels])
+        effects *= 2 if self.family == "binomial" else 1
+        baselines = {site: rng.uniform(-1, 0) for site in blocks}
+        tables, means = _respond(rng, self.family, blocks, effects, baselines)
+        tables = {
+            site: table.drop(columns=table.columns[-len(shares) - 1 : -1]).assign(
+                diagnosis=diagnoses[site]
+            )
+            for site, table in tables.items()
+        }
+        return Draw(tables, means, {"family": self.family, "penalty": {"multiplier": 0.7}})
 
 
 def _case_mix(rng: np.random.Generator, rows: int) -> Floats:

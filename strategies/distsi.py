@@ -11,7 +11,8 @@ from distsi_flower.data.sources import site_names
 from distsi_flower.envelope import pack, unpack
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.coordinator import Coordinator
-from distsi_flower.report.results import Results
+from distsi_flower.report.record import Outcome
+from distsi_flower.report.results import Results, results_of
 from distsi_flower.study import Study
 
 from .roster import find_nodes, last_words
@@ -36,6 +37,7 @@ class DistSI(Strategy):
     """
 
     _nodes: dict[str, int]
+    _only_check = False
 
     def __init__(self, study: Study, *, progress: Callable[[str], None] = _log.info) -> None:
         if not isinstance(study, Study):
@@ -48,7 +50,7 @@ class DistSI(Strategy):
     @property
     def results(self) -> Results:
         """The results, once `start` has returned."""
-        return self._coordinator.results
+        return results_of(self._coordinator.outcome)
 
     def start(
         self,
@@ -91,8 +93,8 @@ class DistSI(Strategy):
         self._progress(self._coordinator.progress)
         data = request.encode()
         by_node: dict[int, dict[str, bytes]] = {}
-        for site, node in self._nodes.items():
-            by_node.setdefault(node, {})[site] = data
+        for site in self._coordinator.sites:
+            by_node.setdefault(self._nodes[site], {})[site] = data
         return [
             Message(pack(requests), node, f"train.{request.kind}", group_id=str(server_round))
             for node, requests in by_node.items()
@@ -114,7 +116,7 @@ class DistSI(Strategy):
                     by_site[site] = data
         self._coordinator.receive(by_site)
         metrics = MetricRecord({"sites": len(by_site), "bytes": sum(map(len, by_site.values()))})
-        if self._coordinator.request:
+        if self._coordinator.request or self._only_check:
             return None, metrics
         numbers = self.results.table.select_dtypes("number")
         return ArrayRecord(
@@ -141,5 +143,19 @@ class DistSI(Strategy):
         )
 
     def _begin(self) -> None:
-        self._coordinator = Coordinator(self._study, site_names(self._study))
+        self._coordinator = Coordinator(
+            self._study, site_names(self._study), only_check=self._only_check
+        )
         self._nodes = {}
+
+
+class Relayed(DistSI):
+    """For the `distsi` command, which may want a check in place of results."""
+
+    def __init__(self, study: Study, *, progress: Callable[[str], None], only_check: bool) -> None:
+        self._only_check = only_check
+        super().__init__(study, progress=progress)
+
+    @property
+    def outcome(self) -> Outcome:
+        return self._coordinator.outcome

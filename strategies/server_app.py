@@ -7,12 +7,11 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from distsi_flower import relay
-from distsi_flower.errors import DistSIError
+from distsi_flower.errors import DistSIError, error_name
 from distsi_flower.report.files import prepare_folder
-from distsi_flower.report.results import record_of
 from distsi_flower.run_config import RunConfig
 
-from .distsi import DistSI
+from .distsi import DistSI, Relayed
 
 app = ServerApp()
 
@@ -28,12 +27,14 @@ def main(grid: Grid, context: Context) -> None:
 
 def _run_and_relay(grid: Grid, config: RunConfig) -> None:
     try:
-        strategy = DistSI(config.load_study(), progress=partial(relay.send, "progress"))
+        strategy = Relayed(
+            config.load_study(), progress=partial(relay.send, "progress"), only_check=config.check
+        )
         strategy.start(grid)
     except DistSIError as error:
-        relay.send(type(error).__name__, str(error))
+        relay.send(error_name(error), str(error))
         raise
-    relay.send("results", record_of(strategy.results).model_dump_json())
+    relay.send("outcome", strategy.outcome.model_dump_json())
 
 
 def _run_and_print(grid: Grid, config: RunConfig) -> None:

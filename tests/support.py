@@ -12,6 +12,7 @@ from scipy.special import expit
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 FAMILIES = ["gaussian", "binomial", "poisson"]
+MARKER = "QZ7391X"
 NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
 
 
@@ -40,6 +41,18 @@ def hospitals(family="gaussian", *, rows=(260, 320, 400), columns=6, seed=0):
         }[family]
         tables[name] = table
     return tables
+
+
+def with_markers(tables, *, unreadable=False):
+    """The tables with MARKER in an identifier, a rare level, and perhaps a column of numbers."""
+    marked = {}
+    for site, table in tables.items():
+        marked[site] = table.assign(patient=[f"{MARKER}-{site}{i}" for i in range(len(table))])
+        marked[site].loc[5:6, "ward"] = f"{MARKER} ward"
+    if unreadable:
+        marked["b"] = marked["b"].astype({"x2": object})
+        marked["b"].loc[9, "x2"] = f"<{MARKER}"
+    return marked
 
 
 def write_study(folder, tables, **keys):
@@ -71,3 +84,16 @@ def distance(table, reference, columns=("estimate", "std_error")):
     assert sorted(table.index) == sorted(reference.index)
     gaps = (table[list(columns)] - reference[list(columns)]).div(reference["std_error"], axis=0)
     return np.abs(gaps.to_numpy()).max()
+
+
+def mutations(data, count, seed):
+    """Copies of the bytes, each damaged in a few places."""
+    rng = np.random.default_rng(seed)
+    pieces = [b'"', b",", b";", b"\n", b"\r", b"\0", b"\xff", b"1e999", b"NA", b"[", b"&a", b"*a"]
+    for _ in range(count):
+        mutant = bytearray(data)
+        for _ in range(rng.integers(1, 4)):
+            at = rng.integers(min(len(mutant) + 1, rng.choice([40, 10**6])))
+            piece = rng.bytes(2) if rng.random() < 0.3 else pieces[rng.integers(len(pieces))]
+            mutant[at : at + rng.choice([0, 1, len(piece), 30])] = piece
+        yield bytes(mutant)

@@ -6,7 +6,7 @@ import typer
 
 from distsi_flower.errors import DistSIError
 
-from . import demo, run
+from . import demo, init, run
 from .console import say
 
 app = typer.Typer(
@@ -19,6 +19,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(demo.demo)
+app.command()(init.init)
+app.command()(run.check)
 app.command()(run.run)
 
 

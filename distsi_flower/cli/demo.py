@@ -9,7 +9,8 @@ import typer
 from distsi_flower.errors import InputError
 
 from .console import say, show
-from .run import Engine, EngineOption, run_and_report
+from .options import Engine, EngineOption
+from .run import run_and_report
 
 if TYPE_CHECKING:
     from distsi_flower.report.results import Results
@@ -23,13 +24,14 @@ def demo(
     ] = None,
 ) -> None:
     """Run a study on four simulated hospitals, and compare it with the truth."""
+    from distsi_flower.engines.job import Job
     from distsi_flower.study import load_study
 
     say("Demo: readmission at four simulated hospitals. No row is a real patient.")
     with TemporaryDirectory() as scratch:
         folder = out or Path(scratch)
         _write_inputs(folder)
-        results = run_and_report(load_study(folder / "study.yaml"), engine, out)
+        results = run_and_report(Job(load_study(folder / "study.yaml"), progress=say), engine, out)
     _show_truth(results)
 
 

@@ -1,32 +1,26 @@
-"""`distsi run`, and the options that other commands share with it."""
+"""`distsi run` and `distsi check`."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
+from distsi_flower.errors import InputError
 
 from .console import say, show
+from .options import (
+    Engine,
+    EngineOption,
+    OutOption,
+    PolicyOption,
+    SetOption,
+    SiteLogsOption,
+    StudyArgument,
+    job_of,
+    run_on,
+)
 
 if TYPE_CHECKING:
+    from distsi_flower.engines.job import Job
     from distsi_flower.report.results import Results
-    from distsi_flower.study import Study
-
-
-class Engine(StrEnum):
-    local = "local"
-    simulation = "simulation"
-
-
-StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (YAML).")]
-EngineOption = Annotated[
-    Engine, typer.Option(help="Run in this process, or on Flower's Simulation Engine.")
-]
-OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results here.")]
-SetOption = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Replace a key of the study. May be repeated."),
-]
 
 
 def run(
@@ -34,22 +28,46 @@ def run(
     engine: EngineOption = Engine.local,
     out: OutOption = None,
     assignments: SetOption = None,
+    policy: PolicyOption = None,
+    site_logs: SiteLogsOption = None,
 ) -> None:
     """Run a study, and print its selected terms with valid intervals."""
-    from distsi_flower.study import load_study, parse_assignments
-
-    study = load_study(study_file, **parse_assignments(assignments or (), flag="--set"))
-    run_and_report(study, engine, out)
+    run_and_report(job_of(study_file, assignments, policy, site_logs), engine, out)
 
 
-def run_and_report(study: "Study", engine: Engine, out: Path | None) -> "Results":
+def check(
+    study_file: StudyArgument,
+    engine: EngineOption = Engine.local,
+    assignments: SetOption = None,
+    policy: PolicyOption = None,
+    site_logs: SiteLogsOption = None,
+) -> None:
+    """Before any fitting, show the rows that each site keeps and where the sites disagree."""
+    from distsi_flower.report.record import SurveyRecord
+    from distsi_flower.report.survey import render_survey
+
+    survey = run_on(engine, job_of(study_file, assignments, policy, site_logs, only_check=True))
+    assert isinstance(survey, SurveyRecord)
+    show("", render_survey(survey), "")
+    if survey.problem:
+        raise InputError(survey.problem)
+
+
+def run_and_report(job: "Job", engine: Engine, out: Path | None) -> "Results":
     from distsi_flower.report.files import prepare_folder
-    from distsi_flower.report.results import record_of
-    from distsi_flower.report.terminal import render
+    from distsi_flower.report.results import results_of
 
     if out:
         prepare_folder(out)
-    results = _run_on(engine, study)
+    results = results_of(run_on(engine, job))
+    report(results, out)
+    return results
+
+
+def report(results: "Results", out: Path | None) -> None:
+    from distsi_flower.report.results import record_of
+    from distsi_flower.report.terminal import render
+
     # Saved first, so that a closed pipe loses nothing, and shown even if saving fails.
     try:
         written = results.save(out) if out else []
@@ -57,16 +75,3 @@ def run_and_report(study: "Study", engine: Engine, out: Path | None) -> "Results
         show("", render(record_of(results)), "")
     for path in written:
         say(f"Wrote {path}")
-    return results
-
-
-def _run_on(engine: Engine, study: "Study") -> "Results":
-    if engine is Engine.simulation:
-        from distsi_flower.engines.simulation import run_simulation
-
-        return run_simulation(study, say)
-
-    from distsi_flower.data.sources import site_sources
-    from distsi_flower.engines.local import run_locally
-
-    return run_locally(study, site_sources(study), say)

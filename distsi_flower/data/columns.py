@@ -1,75 +1,119 @@
-"""One column, as numbers or as labels."""
+"""What one column's cells mean: numbers or labels, and which of them are missing."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
-import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
-from distsi_flower.errors import InputError
-from distsi_flower.stats.arrays import Floats, Indices, Mask
-from distsi_flower.study.values import label_of
+from distsi_flower.stats.arrays import Floats, Mask
+from distsi_flower.text import fold, label_of, level_key
 
+from . import patterns
+from .description import Notice
+from .patterns import PROGRAM_MARKERS, TYPED_MARKERS
+from .raw import Labels
 
-@dataclass(frozen=True)
-class Numbers:
-    """NaN is missing."""
+Fault = Literal["stray", "ambiguous", "units", "huge", "twice"]
 
-    values: Floats
-
-    @property
-    def missing(self) -> Mask:
-        return np.isnan(self.values)
-
-    def on(self, rows: Mask) -> "Numbers":
-        return Numbers(self.values[rows])
+LARGEST_NUMBER = 1e100
+_EXAMPLES = 5
 
 
-@dataclass(frozen=True)
-class Labels:
-    """`codes` index `labels`, and -1 is missing."""
+@dataclass
+class Column:
+    """Numbers unless it has `labels`. `evidence` for a `fault` quotes cells."""
 
-    codes: Indices
-    labels: tuple[str, ...]
-
-    @property
-    def missing(self) -> Mask:
-        return self.codes < 0
-
-    def on(self, rows: Mask) -> "Labels":
-        return Labels(self.codes[rows], self.labels)
-
-    def counts(self) -> dict[str, int]:
-        counts = np.bincount(self.codes[~self.missing], minlength=len(self.labels))
-        return {label: int(n) for label, n in sorted(zip(self.labels, counts, strict=True)) if n}
-
-    def equals(self, *labels: str) -> Mask:
-        return np.isin(self.codes, [i for i, label in enumerate(self.labels) if label in labels])
+    missing: Mask
+    labels: Labels | None = None
+    notices: list[Notice] = field(default_factory=list)
+    fault: Fault | None = None
+    evidence: str = ""
 
 
-Column = Numbers | Labels
+def interpret(
+    numbers: Floats, texts: Labels | None, markers: Collection[str], *, as_labels: bool
+) -> Column:
+    """`markers` are the study's `missing_values` for this column."""
+    numbers, texts = _without(markers, numbers, texts)
+    no_number = np.isnan(numbers)
+    if as_labels:
+        return _labelled(numbers, texts)
+    if np.any(huge := np.abs(numbers) > LARGEST_NUMBER):
+        return Column(no_number, fault="huge", evidence=f"row {huge.argmax() + 1}")
+    if texts is None or not texts.labels:
+        return Column(no_number)
+    words = texts.only([fold(label) not in PROGRAM_MARKERS for label in texts.labels])
+    if not words.labels:
+        return Column(no_number, notices=["read_as_missing"])
+    if fault := _why_not_labels(words, numbers=int(np.sum(~no_number))):
+        return Column(no_number, fault=fault, evidence=_examples(words))
+    return _labelled(numbers, texts)
 
 
-def parse_column(name: str, cells: pd.Series, *, as_labels: bool = False) -> Column:
-    if is_numeric_dtype(cells.dtype) and not as_labels:
-        return _numbers(name, cells.to_numpy(dtype=float, na_value=np.nan))
-    codes, distinct = pd.factorize(cells)
-    recode, labels = pd.factorize(np.array([label_of(cell) or None for cell in distinct] + [None]))
-    column = Labels(recode[codes], tuple(labels))
-    if as_labels or isinstance(cells.dtype, pd.CategoricalDtype):
-        return column
-    values = pd.to_numeric(labels, errors="coerce").astype(float)
-    if not np.isnan(values).any():
-        return _numbers(name, np.append(values, np.nan)[column.codes])
-    if not np.isnan(values).all():
-        raise InputError(
-            f"Column {name!r} holds both numbers and text. Empty the cells that stand for a "
-            "missing value, or list the column under `categorical`."
-        )
+def labels_of(numbers: Floats, texts: Labels | None) -> tuple[Labels, bool]:
+    """One label for each level, in its commonest spelling, and whether numerals were merged."""
+    codes = np.full(len(numbers), -1, dtype=np.int32) if texts is None else texts.codes.copy()
+    spellings = list(texts.labels if texts else ())
+    if (is_number := ~np.isnan(numbers)).any():
+        values, positions = np.unique(numbers[is_number], return_inverse=True)
+        codes[is_number] = len(spellings) + positions
+        spellings += map(label_of, values.tolist())
+    counts = Labels(codes, tuple(spellings)).counts().tolist()
+    levels: dict[str, tuple[int, str]] = {}
+    recode = np.full(len(spellings) + 1, -1, dtype=np.int32)
+    is_merged = False
+    for i in sorted(range(len(spellings)), key=lambda i: (-counts[i], spellings[i])):
+        if counts[i]:
+            recode[i], label = levels.setdefault(
+                level_key(spellings[i]), (len(levels), spellings[i])
+            )
+            is_merged |= fold(label) != fold(spellings[i])
+    return Labels(recode[codes], tuple(label for _, label in levels.values())), is_merged
+
+
+def _labelled(numbers: Floats, texts: Labels | None) -> Column:
+    labels, is_merged = labels_of(numbers, texts)
+    column = Column(labels.codes < 0, labels, ["merged_numerals"] if is_merged else [])
+    if any(fold(label) in PROGRAM_MARKERS | TYPED_MARKERS for label in labels.labels[:1000]):
+        column.notices.append("marker_as_level")
     return column
 
 
-def _numbers(name: str, values: Floats) -> Numbers:
-    if np.isinf(values).any():
-        raise InputError(f"Column {name!r} holds an infinite value. Correct or empty that cell.")
-    return Numbers(values)
+def _without(
+    markers: Collection[str], numbers: Floats, texts: Labels | None
+) -> tuple[Floats, Labels | None]:
+    for marker in markers:
+        with suppress(ValueError):
+            # Stata and Parquet may hold -9.9 in single precision.
+            is_marker = (numbers == float(marker)) | (numbers == _single(float(marker)))
+            numbers = np.where(is_marker, np.nan, numbers)
+    if texts and markers:
+        keys = set(map(level_key, markers))
+        texts = texts.only([level_key(label) not in keys for label in texts.labels])
+    return numbers, texts
+
+
+def _single(value: float) -> float:
+    return value if value.is_integer() or abs(value) > 1e30 else float(np.float32(value))
+
+
+def _why_not_labels(words: Labels, *, numbers: int) -> Fault | None:
+    if patterns.are_dates(words.labels) and numbers < np.sum(words.codes >= 0):
+        return None
+    if any(map(patterns.is_numeral, words.labels[:1000])) and (
+        numbers or all(map(patterns.is_numeral, words.labels[:3]))
+    ):
+        return "ambiguous"
+    if patterns.are_amounts(words.labels):
+        return "units"
+    # Identifiers and free text may hold a few numbers by chance.
+    return "stray" if numbers and len(words.labels) < max(numbers, 10) else None
+
+
+def _examples(texts: Labels) -> str:
+    return ", ".join(
+        f"{label[:60]!r} (row {np.argmax(texts.codes == code) + 1})"
+        for code, label in enumerate(texts.labels[:_EXAMPLES])
+    )

@@ -1,34 +1,78 @@
 """The outcome column, checked against the study's family."""
 
+from dataclasses import dataclass
+
 import numpy as np
-import pandas as pd
 
 from distsi_flower.errors import InputError
-from distsi_flower.study import Study
+from distsi_flower.stats.arrays import Floats
+from distsi_flower.study import Policy, Study
+from distsi_flower.text import fold, level_key
 
-from .columns import Labels, Numbers, parse_column
+from .columns import Column
+from .description import Notice
+from .patterns import PROGRAM_MARKERS, TYPED_MARKERS
+from .raw import Labels
+from .synonyms import yes_no_groups
 
 
-def parse_outcome(cells: pd.Series, study: Study) -> Numbers:
+@dataclass(frozen=True)
+class Outcome:
+    """`values` are NaN where missing. `non_events` are the common labels that count as 0."""
+
+    values: Floats
+    non_events: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+
+
+def outcome_of(column: Column, numbers: Floats, study: Study, policy: Policy) -> Outcome:
     name = study.outcome
-    column = parse_column(name, cells, as_labels=bool(study.event))
-    if isinstance(column, Labels) and study.event:
-        return Numbers(np.where(column.missing, np.nan, column.equals(*study.event)))
-    values = None if isinstance(column, Labels) else column.values[~column.missing]
-    if study.family == "binomial" and (values is None or not np.isin(values, (0, 1)).all()):
+    if column.labels and study.event:
+        return _events(column.labels, study, policy)
+    values = numbers[~column.missing]
+    if study.family == "binomial" and (column.labels or np.any((values != 0) & (values != 1))):
         raise InputError(
             f"The outcome {name!r} holds values other than 0 and 1. Name the label that counts "
             "as 1 under `event`, or choose another `family`."
         )
-    if isinstance(column, Labels):
+    if column.labels:
         raise InputError(
             f"The outcome {name!r} holds text, but the {study.family} family needs numbers. For "
             "labels, use `family: binomial` and name one under `event`."
         )
-    if study.family == "poisson" and values is not None and np.any((values < 0) | (values % 1 > 0)):
+    if study.family == "poisson" and np.any((values < 0) | (values % 1 > 0)):
         raise InputError(
             f"The outcome {name!r} holds negative or fractional values, but the poisson family "
             "needs counts. Use the counts, with the log of exposure as `offset`, or use "
             "`family: gaussian`."
         )
-    return column
+    return Outcome(np.where(column.missing, np.nan, numbers), notices=tuple(column.notices))
+
+
+def _events(labels: Labels, study: Study, policy: Policy) -> Outcome:
+    notices: list[Notice] = []
+    stated = set(map(level_key, study.event))
+    known = labels.only([fold(each) not in PROGRAM_MARKERS - stated for each in labels.labels])
+    if len(known.labels) < len(labels.labels):
+        notices.append("read_as_missing")
+    keys = list(map(level_key, known.labels))
+    if not (TYPED_MARKERS - stated).isdisjoint(keys):
+        raise InputError(
+            f"The outcome {study.outcome!r} has a label that usually means missing, and it would "
+            "count as no event. List it under `missing_values`, or recode it."
+        )
+    events = stated.union(*(each for each in yes_no_groups([keys, stated]) if stated & set(each)))
+    if not (events - stated).isdisjoint(keys):
+        notices.append("event_respelled")
+    is_event = [key in events for key in keys]
+    others = known.only([not each for each in is_event])
+    if len(others.labels) > policy.max_levels:
+        raise InputError(
+            f"The outcome {study.outcome!r} has over {policy.max_levels} values, so it cannot be "
+            "split by `event`. Name a column of labels, or choose another `family`."
+        )
+    common = others.only(list(others.counts() >= policy.min_patients)).labels
+    if len(common) < len(others.labels) > 1:
+        notices.append("rare_outcome_labels")
+    values = np.where(known.codes < 0, np.nan, known.where(is_event))
+    return Outcome(values, tuple(sorted(common)), tuple(notices))

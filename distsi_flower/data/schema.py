@@ -2,97 +2,156 @@
 
 from collections import Counter
 from collections.abc import Mapping
-
-from pydantic import BaseModel, ConfigDict, NonNegativeInt
+from dataclasses import dataclass, field
 
 from distsi_flower.errors import InputError, quoted, suggestion
 from distsi_flower.study import Study
+from distsi_flower.text import fold, level_key
+
+from .description import TableDescription, Term
+from .synonyms import NO, YES, yes_no_groups
+
+Descriptions = Mapping[str, TableDescription]
 
 
-class Record(BaseModel):
-    """Data that travels in a message."""
+@dataclass(frozen=True)
+class Level:
+    name: str
+    spellings: dict[str, str]
+    """By level key. There are several where sites write yes or no differently."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class TableDescription(Record):
-    """`columns` maps each candidate predictor to its levels' counts, or to None for numbers."""
-
-    rows: NonNegativeInt
-    rows_dropped: NonNegativeInt
-    columns: dict[str, dict[str, NonNegativeInt] | None]
+    rows: int
+    sites: tuple[str, ...]
 
 
-class Term(Record):
-    """A column of the design: a column of numbers, or the indicator of one level."""
+@dataclass
+class Schema:
+    """`terms` are in the order of the columns."""
 
-    column: str
-    level: str | None = None
-
-    @property
-    def name(self) -> str:
-        return self.column if self.level is None else f"{self.column}={self.level}"
+    terms: list[Term] = field(default_factory=list)
+    levels: dict[str, list[Level]] = field(default_factory=dict)
+    references: dict[str, str] = field(default_factory=dict)
 
 
-def shared_columns(descriptions: Mapping[str, TableDescription]) -> tuple[str, ...]:
-    first, *others = descriptions.values()
-    shared = tuple(name for name in first.columns if all(name in each.columns for each in others))
+def shared_columns(descriptions: Descriptions) -> tuple[str, ...]:
+    """The columns that every site has and some site fills, as the first site spells them."""
+    everywhere = set.intersection(*(set(map(fold, each.columns)) for each in descriptions.values()))
+    empty = set.intersection(
+        *(set(map(fold, each.notices.get("empty", ()))) for each in descriptions.values())
+    )
+    usable = everywhere - empty
+    shared = tuple(
+        name for name in next(iter(descriptions.values())).columns if fold(name) in usable
+    )
     if not shared:
         raise InputError(
             "The sites share no predictor column. Give the columns the same names at every site, "
-            "and check `exclude`."
+            "if need be with `rename`, and check `exclude`."
         )
     return shared
 
 
-def agree_on_terms(
-    study: Study, descriptions: Mapping[str, TableDescription]
-) -> tuple[list[Term], dict[str, str]]:
-    """Return the terms in the order of the columns, and each category's reference level."""
-    terms: list[Term] = []
-    references: dict[str, str] = {}
-    columns = shared_columns(descriptions)
+def agree_on_schema(study: Study, columns: tuple[str, ...], descriptions: Descriptions) -> Schema:
+    schema = Schema()
+    forced = set(map(fold, study.always_include))
+    stated = {fold(column): level for column, level in study.reference.items()}
+    levels_at = {
+        site: {fold(column): counts for column, counts in each.levels.items()}
+        for site, each in descriptions.items()
+    }
+    labelled_at = {
+        site: levels_at[site].keys() - map(fold, each.zero_one)
+        for site, each in descriptions.items()
+    }
+    categories = set().union(*labelled_at.values())
     for column in columns:
-        levels = _pooled_levels(column, descriptions)
-        if levels is None:
-            terms.append(Term(column=column))
+        key = fold(column)
+        if key not in categories:
+            schema.terms.append(Term(column=column, forced=key in forced))
             continue
-        reference = study.reference.get(column) or max(sorted(levels), key=levels.__getitem__)
-        if reference not in levels:
+        counts = {site: levels[key] for site, levels in levels_at.items() if key in levels}
+        levels = schema.levels[column] = _pool(counts)
+        numeric = [site for site in descriptions if key not in labelled_at[site]]
+        if numeric and (len(counts) < len(descriptions) or not _is_yes_no(counts, numeric)):
             raise InputError(
-                f"`reference` gives {reference!r} for {column!r}, but no site has that level. "
-                f"Choose from {quoted(sorted(levels))}."
+                f"Column {column!r} holds numbers at {quoted(numeric)} but text at "
+                f"{quoted(site for site in descriptions if site not in numeric)}. If the text "
+                "stands for a missing value, list it under `missing_values`. Otherwise code the "
+                "column alike at every site, or list it under `exclude`."
             )
-        references[column] = reference
-        terms += [Term(column=column, level=each) for each in sorted(levels) if each != reference]
+        if levels:
+            reference = _reference(column, levels, stated.get(key))
+            schema.references[column] = reference.name
+            schema.terms += [
+                Term(
+                    column=column, level=each.name, keys=tuple(each.spellings), forced=key in forced
+                )
+                for each in levels
+                if each is not reference
+            ]
+    _check_names(study, columns, schema)
+    return schema
+
+
+def _pool(counts: Mapping[str, Mapping[str, int]]) -> list[Level]:
+    groups = yes_no_groups([set(map(level_key, labels)) for labels in counts.values()])
+    leaders = {key: group[0] for group in groups for key in group}
+    pooled: dict[str, Counter[str]] = {}
+    sites: dict[str, dict[str, None]] = {}
+    for site, labels in counts.items():
+        for label, rows in labels.items():
+            leader = leaders.get(level_key(label), level_key(label))
+            pooled.setdefault(leader, Counter())[label] += rows
+            sites.setdefault(leader, {})[site] = None
+    levels = []
+    for leader, rows_by_label in sorted(pooled.items()):
+        ranked = sorted(rows_by_label, key=lambda label: (rows_by_label[label], label))
+        spellings = {level_key(label): label for label in ranked}
+        levels.append(
+            Level(spellings[leader], spellings, rows_by_label.total(), tuple(sites[leader]))
+        )
+    return levels
+
+
+def _is_yes_no(counts: Mapping[str, Mapping[str, int]], numeric: list[str]) -> bool:
+    """Whether the sites with text write yes and no where the `numeric` ones write 1 and 0."""
+    keys = {site: set(map(level_key, labels)) for site, labels in counts.items()}
+    words = {word for group in yes_no_groups(list(keys.values())) for word in group}
+    return all(site in numeric or keys[site] & words for site in keys)
+
+
+def _reference(column: str, levels: list[Level], stated: str | None) -> Level:
+    if stated is None:
+        return max(levels, key=lambda level: level.rows)
+    key = level_key(stated)
+    synonyms = next((words for words in (YES, NO) if key in words), ())
+    for wanted in ({key}, set(synonyms) - {"t", "f", "1", "0"}):
+        for level in levels:
+            if not wanted.isdisjoint(level.spellings):
+                return level
+    raise InputError(
+        f"`reference` gives {stated!r} for {column!r}, but no site has enough patients at that "
+        f"level. Choose from {quoted(level.name for level in levels)}."
+    )
+
+
+def _check_names(study: Study, columns: tuple[str, ...], schema: Schema) -> None:
     for column in study.reference:
-        if column not in references:
+        if fold(column) not in map(fold, schema.levels):
             raise InputError(
                 f"`reference` names {column!r}, which is not a categorical predictor. Correct "
-                f"it, or list it under `categorical`.{suggestion(column, references)}"
+                f"it, or list it under `categorical`.{suggestion(column, schema.levels)}"
             )
+    keys = set(map(fold, columns))
     for column in study.always_include:
-        if column not in columns:
+        if fold(column) not in keys:
             raise InputError(
                 f"`always_include` names {column!r}, which is not a predictor at every site. "
                 f"Correct it, or add it to `predictors`.{suggestion(column, columns)}"
             )
-    if twice := [name for name, n in Counter(term.name for term in terms).items() if n > 1]:
+    if twice := [name for name, n in Counter(term.name for term in schema.terms).items() if n > 1]:
         raise InputError(f"Two terms would be called {twice[0]!r}. Rename that column.")
-    return terms, references
-
-
-def _pooled_levels(
-    column: str, descriptions: Mapping[str, TableDescription]
-) -> Counter[str] | None:
-    by_site = {site: each.columns[column] for site, each in descriptions.items() if each.rows}
-    numeric = [site for site, levels in by_site.items() if levels is None]
-    if len(numeric) == len(by_site):
-        return None
-    if numeric:
+    if not schema.terms:
         raise InputError(
-            f"Column {column!r} holds numbers at {quoted(numeric)} but text at "
-            f"{quoted(site for site in by_site if site not in numeric)}. Code it alike at every "
-            "site, or list it under `exclude`."
+            f"No predictor varies: {quoted(columns)} have one common level each. Add predictors."
         )
-    return sum((Counter(levels) for levels in by_site.values()), Counter())

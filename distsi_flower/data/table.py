@@ -1,78 +1,173 @@
 """A site's complete rows, on the columns that a study uses."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from distsi_flower.errors import InputError, suggestion
-from distsi_flower.stats.arrays import Floats
-from distsi_flower.study import Study
-from distsi_flower.study.values import label_of
+from distsi_flower.errors import FederationError, InputError
+from distsi_flower.stats.arrays import Floats, Indices, Mask
+from distsi_flower.study import Policy, Study
+from distsi_flower.text import fold, level_key
 
-from .columns import Labels, Numbers, parse_column
-from .outcome import parse_outcome
-from .schema import TableDescription, Term
+from .columns import labels_of
+from .description import Notice, TableDescription, Term
+from .faults import raise_faults
+from .limits import check_shape
+from .masking import mask_labels, nearly_constant
+from .outcome import outcome_of
+from .predictors import ColumnReader, Predictors
+from .raw import Labels, RawTable
 
-MOST_LEVELS = 40
+
+@dataclass(frozen=True)
+class Design:
+    """`x` is (rows, terms). `indicators` are positions in it.
+
+    The columns that `masked` names had a rare value, in the rows that `is_rare` marks.
+    """
+
+    x: Floats
+    masked: frozenset[str]
+    is_rare: Mask
+    indicators: list[int]
 
 
 class StudyTable:
-    def __init__(self, frame: pd.DataFrame, study: Study) -> None:
-        frame = frame.rename(columns=label_of)
-        outcome = parse_outcome(_cells(frame, study.outcome, "outcome"), study)
-        offset = _offset(frame, study)
-        reserved = {study.outcome, study.offset, *study.exclude}
-        columns = {
-            name: parse_column(
-                name, _cells(frame, name, "predictors"), as_labels=name in study.categorical
-            )
-            for name in study.predictors or frame.columns
-            if name not in reserved
-        }
-        complete = ~np.any([each.missing for each in (outcome, offset, *columns.values())], axis=0)
-        self.y = outcome.values[complete]
-        self.offset = offset.values[complete]
-        self._columns = {name: column.on(complete) for name, column in columns.items()}
-        self._rows_dropped = len(frame) - len(self.y)
+    """`y` and `offset` have every row of the file, and `complete` says which to use."""
+
+    def __init__(self, raw: RawTable, study: Study, policy: Policy) -> None:
+        self._raw, self._study, self._policy = raw, study, policy
+        reader = ColumnReader(raw, study, policy)
+        self._catalogue = reader.catalogue
+        y = reader.catalogue.find(study.outcome, "outcome")
+        self._columns = {study.outcome: reader.read(y, as_labels=bool(study.event))}
+        self.offset = np.zeros(raw.rows)
+        if study.offset:
+            offset = reader.catalogue.find(study.offset, "offset")
+            self._columns[study.offset] = reader.read(offset, as_labels=False)
+            self.offset = raw.numbers[:, offset]
+            if self._columns[study.offset].labels:
+                raise InputError(
+                    f"The offset {study.offset!r} holds text. Name a column of numbers."
+                )
+        self._predictors = Predictors(raw, reader, study, policy)
+        self._columns |= self._predictors.columns
+        raise_faults(self._columns)
+
+        self._outcome = outcome_of(self._columns[study.outcome], raw.numbers[:, y], study, policy)
+        self.y = self._outcome.values
+        self._columns[study.outcome].missing = np.isnan(self.y)
+        self._columns[study.outcome].notices = list(self._outcome.notices)
+        is_incomplete = np.zeros(raw.rows, dtype=bool)
+        for column in self._columns.values():
+            is_incomplete |= column.missing
+        self.complete = np.flatnonzero(~is_incomplete)
+        self._zero_one = {name for name in self._predictors.columns if self._is_zero_one(name)}
 
     def describe(self) -> TableDescription:
-        columns = {
-            name: column.counts() if isinstance(column, Labels) else None
-            for name, column in self._columns.items()
+        policy, total, rows = self._policy, self._raw.rows, len(self.complete)
+        has_enough_rows = rows >= max(policy.min_rows, policy.min_patients)
+        levels = {
+            name: self._level_counts(name) if has_enough_rows else {}
+            for name, column in self._predictors.columns.items()
+            if column.labels or name in self._zero_one
         }
-        for name, levels in columns.items():
-            if levels and len(levels) > MOST_LEVELS:
-                raise InputError(
-                    f"Column {name!r} has more than {MOST_LEVELS} labels, as an identifier or a "
-                    "date would. List it under `exclude`, or group its labels."
-                )
-        return TableDescription(rows=len(self.y), rows_dropped=self._rows_dropped, columns=columns)
 
-    def design(self, terms: Sequence[Term]) -> Floats:
-        """(rows, terms)"""
-        x = np.empty((len(self.y), len(terms)), order="F")
-        for j, term in enumerate(terms):
-            column = self._columns[term.column]
-            x[:, j] = (
-                column.values if isinstance(column, Numbers) else column.equals(term.level or "")
-            )
-        return x
+        def with_small_remainder(count: int) -> int:
+            """A count and the total would give a small remainder away."""
+            return total if policy.shareable(total - count) is None else count
 
-
-def _cells(frame: pd.DataFrame, name: str, key: str) -> pd.Series:
-    if name not in frame:
-        raise InputError(
-            f"There is no column {name!r}, which `{key}` names.{suggestion(name, frame.columns)} "
-            f"Correct `{key}`, or rename the column."
+        missing = {
+            name: with_small_remainder(count)
+            for name, column in self._columns.items()
+            if (count := int(column.missing.sum())) >= policy.min_patients
+        }
+        return TableDescription(
+            rows=policy.shareable(rows),
+            rows_dropped=policy.shareable(with_small_remainder(total - rows)),
+            min_patients=policy.min_patients,
+            has_enough_rows=has_enough_rows,
+            columns=tuple(self._predictors.positions),
+            levels=levels,
+            zero_one=tuple(name for name in levels if name in self._zero_one),
+            missing=missing,
+            non_events=self._outcome.non_events,
+            notices=self._notices(empty=[name for name in missing if missing[name] == total]),
         )
-    return frame[name]
 
+    def design(self, terms: Sequence[Term], rows: Indices) -> Design:
+        """The terms on these rows, with each value that too few of them have masked."""
+        check_shape(len(rows), len(terms))
+        names = {fold(name): name for name in self._predictors.positions}
+        x = np.empty((len(rows), len(terms)), order="F")
+        masked, indicators = set(), []
+        is_rare = np.zeros(len(rows), dtype=bool)
+        categories: dict[str, Labels] = {}
+        for j, term in enumerate(terms):
+            name = names.get(fold(term.column))
+            if name is None or not self._can_give(name, term):
+                raise FederationError(
+                    f"The centre asked for {term.name!r}, which the site did not offer. Make sure "
+                    "that its data does not change during a study, and run the study again."
+                )
+            if term.level is None:
+                x[:, j] = self._raw.numbers[:, self._predictors.positions[name]][rows]
+            else:
+                if name not in categories:
+                    true = self._labels(name, rows)
+                    categories[name] = mask_labels(true, self._policy.min_patients)
+                    if categories[name] is not true:
+                        is_rare |= categories[name].codes != true.codes
+                        masked.add(term.column)
+                labels = categories[name]
+                x[:, j] = labels.where([level_key(each) in term.keys for each in labels.labels])
+            if term.level is not None or name in self._zero_one:
+                indicators.append(j)
+        for j, usual in nearly_constant(x, self._policy.min_patients).items():
+            is_rare |= x[:, j] != usual
+            x[:, j] = usual
+            masked.add(terms[j].column)
+        return Design(x, frozenset(masked), is_rare, indicators)
 
-def _offset(frame: pd.DataFrame, study: Study) -> Numbers:
-    if study.offset is None:
-        return Numbers(np.zeros(len(frame)))
-    column = parse_column(study.offset, _cells(frame, study.offset, "offset"))
-    if isinstance(column, Labels):
-        raise InputError(f"The offset {study.offset!r} holds text. Name a column of numbers.")
-    return column
+    def _can_give(self, name: str, term: Term) -> bool:
+        is_category = name in self._columns and self._columns[name].labels is not None
+        return name in self._zero_one or is_category == (term.level is not None)
+
+    def _is_zero_one(self, name: str) -> bool:
+        column = self._columns[name]
+        values = self._raw.numbers[:, self._predictors.positions[name]]
+        return not column.labels and bool(np.all((values == 0) | (values == 1) | column.missing))
+
+    def _labels(self, name: str, rows: Indices) -> Labels:
+        if labels := self._columns[name].labels:
+            return labels.on(rows)
+        return labels_of(self._raw.numbers[rows, self._predictors.positions[name]], None)[0]
+
+    def _level_counts(self, name: str) -> dict[str, int]:
+        """Counted after masking, so that the counts add up and leave no telling remainder."""
+        fewest = self._policy.min_patients
+        labels = self._labels(name, self.complete)
+        if labels.counts().max() < fewest:
+            return {}
+        counts = mask_labels(labels, fewest).counts().tolist()
+        return {label: n for label, n in sorted(zip(labels.labels, counts, strict=True)) if n}
+
+    def _notices(self, *, empty: list[str]) -> dict[Notice, tuple[str, ...]]:
+        notices: defaultdict[Notice, list[str]] = defaultdict(list)
+        for name, column in self._columns.items():
+            for notice in column.notices:
+                notices[notice].append(name)
+        for name, why in self._predictors.left_out.items():
+            notices[why].append(name)
+        notices["empty"] = empty
+        notices["absent"] = [
+            name
+            for names in self._study.optional_columns().values()
+            for name in names
+            if fold(name) not in self._catalogue.positions
+            and fold(name) != fold(self._study.outcome)
+        ]
+        shown = {notice: tuple(names) for notice, names in notices.items() if names}
+        return shown | ({"guessed_encoding": ()} if self._raw.is_guessed else {})

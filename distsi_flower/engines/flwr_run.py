@@ -1,20 +1,18 @@
 """Submitting a study with `flwr run`, and following it to its end."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
 import tomli_w
+from pydantic import TypeAdapter
 
 from distsi_flower import relay
 from distsi_flower.errors import ERRORS, FederationError
-from distsi_flower.report.record import ResultsRecord
-from distsi_flower.report.results import Results
+from distsi_flower.report.record import Outcome
 from distsi_flower.run_config import RunConfig
-
-from . import Progress
 
 _CONNECTION = "distsi"
 _LINES_OF_EVIDENCE = 12
@@ -53,7 +51,7 @@ def prepare_run(home: Path, connection: Mapping[str, object], config: RunConfig)
     ]
 
 
-def follow(output: Iterable[str], progress: Progress) -> Results:
+def follow(output: Iterable[str], progress: Callable[[str], None]) -> Outcome:
     """`flwr run` exits 0 after a failed run, so only relayed results count as success."""
     evidence: deque[str] = deque(maxlen=_LINES_OF_EVIDENCE)
     for line in output:
@@ -62,8 +60,8 @@ def follow(output: Iterable[str], progress: Progress) -> Results:
                 evidence.extend(filter(None, [line.rstrip()]))
             case ("progress", text):
                 progress(text)
-            case ("results", text):
-                return Results(ResultsRecord.model_validate_json(text))
+            case ("outcome", text):
+                return TypeAdapter(Outcome).validate_json(text)
             case (error, text):
                 raise ERRORS[error](text)
     raise stopped_early("Flower stopped before the study ended", evidence)

@@ -1,57 +1,76 @@
 """The local engine: every site in this process."""
 
+import os
 from collections.abc import Mapping
-from functools import partial
+from pathlib import Path
 
 import pandas as pd
 
-from distsi_flower.data.sources import Source, site_sources
+from distsi_flower.data.sources import Source, frame_source, site_sources
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.coordinator import Coordinator
 from distsi_flower.protocol.site import Site
-from distsi_flower.report.results import Results
-from distsi_flower.study import Study, validate
-from distsi_flower.study.values import label_of
+from distsi_flower.report.record import Outcome
+from distsi_flower.report.results import Results, results_of
+from distsi_flower.study import Policy, Study, validate
+from distsi_flower.text import label_of
 
-from . import Progress
+from .job import Job
 
 
-def analyze(sites: Mapping[str, pd.DataFrame] | Study, /, **keys: object) -> Results:
+def analyze(
+    sites: Mapping[str, pd.DataFrame] | Study,
+    /,
+    *,
+    policy: Mapping[str, object] | None = None,
+    site_logs: str | os.PathLike[str] | None = None,
+    **keys: object,
+) -> Results:
     """Run a study in this process.
 
     Give a DataFrame for each site, and the study's other keys as keyword arguments::
 
         analyze({"leeds": leeds, "york": york}, outcome="dead", family="binomial")
 
-    Or give a study from `load_study`, whose sites are files.
+    Or give a study from `load_study`, whose sites are files. `policy` changes keys of every
+    site's policy, and `site_logs` is a folder for the sites' logs.
     """
     if isinstance(sites, Study):
         study = validate(Study, sites.model_dump() | keys, source="the call to analyze")
-        return run_locally(study, site_sources(study))
-    if not isinstance(sites, Mapping) or "sites" in keys:
+        sources = site_sources(study)
+    elif isinstance(sites, Mapping) and "sites" not in keys:
+        sources = _frame_sources(sites)
+        study = validate(Study, keys | {"sites": list(sites)}, source="the call to analyze")
+        if len(tuple(study.sites)) < len(sites):
+            raise InputError("Two sites have the same name but for case or spaces. Rename one.")
+    else:
         raise InputError("Give the sites once, as a dict: analyze({'leeds': frame, ...}, ...).")
-    for name, frame in sites.items():
+    job = Job(
+        study,
+        policy=validate(Policy, policy or {}, source="the `policy` given to analyze"),
+        site_logs=Path(site_logs) if site_logs else None,
+    )
+    return results_of(run_locally(job, sources))
+
+
+def run_locally(job: Job, sources: Mapping[str, Source] | None = None) -> Outcome:
+    sites = {
+        name: Site(name, source, job.policy, log_folder=job.site_logs)
+        for name, source in (sources or site_sources(job.study)).items()
+    }
+    coordinator = Coordinator(job.study, tuple(sites), only_check=job.only_check)
+    while coordinator.request:
+        job.progress(coordinator.progress)
+        request = coordinator.request.encode()
+        coordinator.receive({name: sites[name].answer(request) for name in coordinator.sites})
+    return coordinator.outcome
+
+
+def _frame_sources(frames: Mapping[str, pd.DataFrame]) -> dict[str, Source]:
+    for name, frame in frames.items():
         if not isinstance(frame, pd.DataFrame):
             raise InputError(
                 f"Site {name!r} is a {type(frame).__name__}. Give a pandas DataFrame, or name "
                 "the files in a study file and call analyze(load_study(path))."
             )
-    study = validate(Study, keys | {"sites": list(sites)}, source="the call to analyze")
-    sources: dict[str, Source] = {
-        label_of(name): partial(frame.copy, deep=False) for name, frame in sites.items()
-    }
-    if len(sources) < len(sites):
-        raise InputError("Two sites have the same name but for spaces. Rename one.")
-    return run_locally(study, sources)
-
-
-def run_locally(
-    study: Study, sources: Mapping[str, Source], progress: Progress = lambda line: None
-) -> Results:
-    sites = [Site(name, source) for name, source in sources.items()]
-    coordinator = Coordinator(study, tuple(sources))
-    while coordinator.request:
-        progress(coordinator.progress)
-        request = coordinator.request.encode()
-        coordinator.receive({site.name: site.answer(request) for site in sites})
-    return coordinator.results
+    return {label_of(name): frame_source(frame) for name, frame in frames.items()}

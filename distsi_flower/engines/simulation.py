@@ -15,12 +15,11 @@ from pathlib import Path
 
 from distsi_flower.data.sources import site_sources
 from distsi_flower.errors import InputError
-from distsi_flower.report.results import Results
+from distsi_flower.report.record import Outcome
 from distsi_flower.run_config import RunConfig
-from distsi_flower.study import Study
 
-from . import Progress
 from .flwr_run import follow, prepare_run, stopped_early
+from .job import Job
 from .processes import ProcessTree, process_tree
 from .sandbox import free_port, private_environment
 
@@ -30,7 +29,8 @@ _STARTUP_SECONDS = 180
 _LONGEST_TEMP_FOLDER = 16
 
 
-def run_simulation(study: Study, progress: Progress) -> Results:
+def run_simulation(job: Job) -> Outcome:
+    study, progress = job.study, job.progress
     if find_spec("ray") is None:
         raise InputError(
             "The simulation engine needs Ray, which is not installed. Run "
@@ -45,7 +45,13 @@ def run_simulation(study: Study, progress: Progress) -> Results:
         environment = private_environment(home) | {"RAY_TMPDIR": str(home)}
         with process_tree(environment, home) as tree:
             connection = {"address": _start_superlink(tree, home), "insecure": True}
-            config = RunConfig(study=study.model_dump_json(), relay=True)
+            config = RunConfig(
+                study=study.model_dump_json(),
+                relay=True,
+                check=job.only_check,
+                policy=job.policy.model_dump_json(),
+                logs=str(job.site_logs or ""),
+            )
             federation = f"num-supernodes={nodes} client-resources-num-cpus=1"
             run = tree.start(
                 [*prepare_run(home, connection, config), "--federation-config", federation]

@@ -5,8 +5,9 @@ from itertools import compress
 
 import numpy as np
 
-from distsi_flower.data.schema import TableDescription, Term
+from distsi_flower.data.description import Term
 from distsi_flower.errors import quoted
+from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.inference import SelectedModel
 from distsi_flower.study import Study
 
@@ -20,38 +21,37 @@ NOTHING_SELECTED = (
 
 _FEWEST_ROWS_PER_TERM = 10
 _MOST_UNLIKE = 2
+_MOST_SPREAD = 10
 
 
-def about_unshared_columns(
-    descriptions: Mapping[str, TableDescription], shared: Sequence[str]
-) -> Iterator[str]:
-    unshared = {name for each in descriptions.values() for name in each.columns} - set(shared)
-    if unshared:
-        yield f"Left out, because not every site has them: columns {quoted(sorted(unshared))}."
-
-
-def about_parts(
-    study: Study, descriptions: Mapping[str, TableDescription], selections: Mapping[str, Selection]
-) -> Iterator[str]:
-    for site, selection in selections.items():
-        rows, used = descriptions[site].rows, sum(selection.rows.values())
-        if rows == 0:
-            yield f"Site {site!r} has no complete row, and takes no part."
-        elif used == 0:
+def about_parts(study: Study, selections: Mapping[str, Selection]) -> Iterator[str]:
+    for role, name in (("selecting", "selecting"), ("held_out", "held-out")):
+        if sites := [site for site, each in selections.items() if role in each.withheld]:
             yield (
-                f"Site {site!r} takes no part, because {study.outcome!r} does not vary there. "
-                "If it should, check how that site codes it."
+                f"The {name} rows of {quoted(sites)} are not used, because {study.outcome!r} "
+                "varies in too few of them."
             )
-        elif used < rows:
-            role = "held-out" if "selecting" in selection.rows else "selecting"
-            yield (
-                f"The {role} rows of site {site!r} add nothing, because {study.outcome!r} does "
-                "not vary among them."
-            )
+    if sites := [site for site, each in selections.items() if each.masked]:
+        columns = sorted({column for each in selections.values() for column in each.masked})
+        yield (
+            f"Rare values of {quoted(columns)} were masked at {quoted(sites)}: the few patients "
+            "who have one count as having the commonest value there."
+        )
+    if sites := [site for site, each in selections.items() if each.has_left_rows_out]:
+        columns = sorted({column for each in selections.values() for column in each.left_out_for})
+        rare = f"a rare value of {quoted(columns)}, or " if columns else ""
+        yield (
+            f"To protect them, patients with {rare}a rare combination of levels were left out at "
+            f"{quoted(sites)}."
+        )
 
 
 def about_model(
-    study: Study, terms: Sequence[Term], model: SelectedModel, replies: Mapping[str, Summaries]
+    study: Study,
+    terms: Sequence[Term],
+    model: SelectedModel,
+    replies: Mapping[str, Summaries],
+    selections: Mapping[str, Selection],
 ) -> Iterator[str]:
     names = [term.name for term in terms]
     if aliased := list(compress(names, ~model.estimable)):
@@ -64,33 +64,47 @@ def about_model(
             f"No estimate for {quoted(separated)}: the outcome is decided (separated) there at "
             "every site, so the coefficient is infinite. Merge rare levels, or use `exclude`."
         )
-    for site, reply in replies.items():
-        if reply.parts:
-            spread = sum(part.information_matrix().diagonal() for part in reply.parts.values())
-            if constant := list(compress(names, np.equal(spread, 0) & model.estimable)):
-                yield f"Site {site!r} says nothing about {quoted(constant)}: constant there."
-    rows = sum(part.rows for reply in replies.values() for part in reply.parts.values())
-    if study.method == "paper":
-        yield from _about_unlike_sites(names, replies)
-    if rows < _FEWEST_ROWS_PER_TERM * len(terms):
+    if sites := [site for site in replies if len(replies[site].parts) < len(selections[site].rows)]:
         yield (
-            f"There are only {rows} rows for {len(terms)} terms. The intervals rest on "
+            f"The held-out rows of {quoted(sites)} are not used, because the selected terms would "
+            "single out a patient among them."
+        )
+    parts = [list(reply.parts.values()) for reply in replies.values()]
+    rows = np.array([sum(part.rows for part in each) for each in parts])
+    information = np.array(
+        [sum(part.information_matrix().diagonal() for part in each) for each in parts]
+    )
+
+    def where(cells: Mask) -> str:
+        return (
+            f"{quoted(compress(names, cells.sum(axis=0)))} at "
+            f"{quoted(compress(replies, cells.sum(axis=1)))}"
+        )
+
+    if (constant := (information == 0) & model.estimable).any():
+        yield f"Constant at some sites, which then say nothing about them: {where(constant)}."
+    is_number = np.array([term.level is None for term in terms])
+    if (odd := _has_other_units(information / rows[:, None]) & is_number & model.reportable).any():
+        yield (
+            f"The spread of {where(odd)} is over {_MOST_SPREAD} times that at another site. Check "
+            "that the sites use the same units, and that no code such as 999 stands for missing."
+        )
+    assumed = np.outer(rows / rows.sum(), information.sum(axis=0))
+    unlike = (information > _MOST_UNLIKE * assumed) | (_MOST_UNLIKE * information < assumed)
+    if study.method == "paper" and unlike.any():
+        yield (
+            f"`method: paper` takes the sites to be alike, but the information on {where(unlike)} "
+            "is over twice or under half what it assumes. Its estimates can then be biased, and "
+            "its intervals miss. Use `method: mle`."
+        )
+    if rows.sum() < _FEWEST_ROWS_PER_TERM * len(terms):
+        yield (
+            f"There are only {rows.sum()} rows for {len(terms)} terms. The intervals rest on "
             "large-sample theory, and may be too short. A higher `penalty` selects fewer terms."
         )
 
 
-def _about_unlike_sites(names: Sequence[str], replies: Mapping[str, Summaries]) -> Iterator[str]:
-    parts = {site: list(reply.parts.values()) for site, reply in replies.items() if reply.parts}
-    rows = np.array([sum(part.rows for part in each) for each in parts.values()])
-    information = np.array(
-        [sum(part.information_matrix().diagonal() for part in each) for each in parts.values()]
-    )
-    assumed = np.outer(rows / rows.sum(), information.sum(axis=0))
-    unlike = (information > _MOST_UNLIKE * assumed) | (_MOST_UNLIKE * information < assumed)
-    if unlike.any():
-        sites, terms = compress(parts, unlike.any(axis=1)), compress(names, unlike.any(axis=0))
-        yield (
-            f"`method: paper` takes the sites to be alike, but the information on {quoted(terms)} "
-            f"at {quoted(sites)} is over twice or under half what it assumes. Its estimates can "
-            "then be biased, and its intervals miss. Use `method: mle`."
-        )
+def _has_other_units(information_per_row: Floats) -> Mask:
+    """Both (sites, terms)."""
+    least = np.where(information_per_row > 0, information_per_row, np.inf).min(axis=0)
+    return np.asarray(information_per_row > _MOST_SPREAD**2 * least)

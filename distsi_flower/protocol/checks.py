@@ -1,28 +1,10 @@
 """Checks, at the centre, that a reply answers the request that was sent."""
 
-from collections.abc import Mapping
-from typing import TypeVar
-
 import numpy as np
 
-from distsi_flower.errors import ERRORS, FederationError
+from distsi_flower.errors import FederationError
 
-from .messages import REPLIES, Message, Plan, Refusal, Selection, Statistics, Summaries, decode
-
-M = TypeVar("M", bound=Message)
-
-
-def open_replies(replies: Mapping[str, bytes], expected: type[M]) -> dict[str, M]:
-    """Decode each site's reply, and raise the first refusal. Sites come in order of name."""
-    opened: dict[str, M] = {}
-    for site in sorted(replies):
-        reply = decode(REPLIES, replies[site], sender=f"Site {site!r}")
-        if isinstance(reply, Refusal):
-            raise ERRORS[reply.error](f"Site {site!r}: {reply.reason}")
-        if not isinstance(reply, expected):
-            raise _mismatch(site, f"is a {reply.kind}, which was not asked for")
-        opened[site] = reply
-    return opened
+from .messages import Plan, Role, Selection, Statistics, Summaries
 
 
 def check_selection(site: str, selection: Selection, plan: Plan) -> None:
@@ -32,8 +14,14 @@ def check_selection(site: str, selection: Selection, plan: Plan) -> None:
         raise _mismatch(site, "selects terms with no rows")
 
 
-def check_summaries(site: str, reply: Summaries, request: Statistics, selection: Selection) -> None:
-    if {role: part.rows for role, part in reply.parts.items()} != selection.rows:
+def check_summaries(
+    site: str, reply: Summaries, request: Statistics, selection: Selection, roles: set[Role]
+) -> None:
+    """`roles` are the parts of the site's first reply for this model."""
+    rows = {role: part.rows for role, part in reply.parts.items()}
+    # A site may withhold its held-out part, but not the part that shaped the model.
+    due = [role for role in selection.rows if role in roles or role == "selecting"]
+    if not rows or rows != {role: selection.rows[role] for role in due}:
         raise _mismatch(site, "rests on other rows than its selection did")
     plan = request.plan
     for role, part in reply.parts.items():
@@ -45,7 +33,7 @@ def check_summaries(site: str, reply: Summaries, request: Statistics, selection:
             raise _mismatch(site, "has a Lasso solution for the wrong part")
         if part.lasso:
             chosen = {request.model[j] for j in np.flatnonzero(part.lasso.coefficients)}
-            penalised = {j for j in chosen if plan.terms[j].column not in plan.study.always_include}
+            penalised = {j for j in chosen if not plan.terms[j].forced}
             if penalised != set(selection.terms):
                 raise _mismatch(site, "selects other terms than it did before")
 

@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distsi_flower.data.schema import TableDescription, Term
+from distsi_flower.data.description import TableDescription, Term
+from distsi_flower.data.schema import Schema
+from distsi_flower.errors import quoted
 from distsi_flower.report.record import Baselines, Coefficient, ResultsRecord, SiteRecord
-from distsi_flower.report.results import Results
 from distsi_flower.stats import wald
 from distsi_flower.stats.inference import Estimates, SelectedModel
 from distsi_flower.study import Study
+
+from .messages import Plan, Selection
 
 
 @dataclass(frozen=True)
@@ -22,24 +25,45 @@ class Solution:
     dispersion: float
     naive_is_one_step: bool
     splitting_is_one_step: bool
+    rows: dict[str, int]
+    warnings: list[str]
 
 
 @dataclass
 class Findings:
-    """`terms` is the whole design, in the order in which to show it."""
+    """`bytes_sent` has every site, and `absent` says why some take no part."""
 
     study: Study
     bytes_sent: dict[str, int]
+    absent: dict[str, str]
     descriptions: dict[str, TableDescription] = field(default_factory=dict)
-    terms: list[Term] = field(default_factory=list)
-    references: dict[str, str] = field(default_factory=dict)
+    schema: Schema = field(default_factory=Schema)
+    selections: dict[str, Selection] = field(default_factory=dict)
     selected_by: dict[str, set[Term]] = field(default_factory=dict)
     solution: Solution | None = None
     warnings: list[str] = field(default_factory=list)
 
-    def results(self, *, rounds: int) -> Results:
+    def note_selections(self, plan: Plan, selections: dict[str, Selection]) -> None:
+        self.selections = selections
+        self.selected_by = {
+            site: {plan.terms[j] for j in selection.terms}
+            for site, selection in selections.items()
+            if "selecting" in selection.rows
+        }
+
+    def all_warnings(self) -> list[str]:
+        by_reason: dict[str, list[str]] = {}
+        for site, reason in sorted(self.absent.items()):
+            by_reason.setdefault(reason, []).append(site)
+        absences = [
+            f"{'Each of' if len(sites) > 1 else 'Site'} {quoted(sites)} takes no part: {reason}."
+            for reason, sites in by_reason.items()
+        ]
+        return absences + self.warnings
+
+    def record(self, *, rounds: int) -> ResultsRecord:
         solution = self.solution
-        coefficients, baselines = [], Baselines()
+        coefficients, baselines, one_step = [], Baselines(), {}
         if solution:
             coefficients = self._coefficients(solution, solution.corrected)
             one_step = {
@@ -50,28 +74,32 @@ class Findings:
                 naive=self._coefficients(solution, solution.naive),
                 splitting=self._coefficients(solution, solution.splitting),
             )
-        record = ResultsRecord(
+        return ResultsRecord(
             study=self.study.model_copy(update={"holdout": self.study.holdout_share}),
             dispersion=solution.dispersion if solution else None,
             rounds=rounds,
-            warnings=self.warnings,
-            candidate_terms=len(self.terms),
-            references=self.references,
+            warnings=self.all_warnings(),
+            candidate_terms=len(self.schema.terms),
+            references=self.schema.references,
             coefficients=coefficients,
             baselines=baselines,
-            one_step_baselines=[name for name in one_step if one_step[name]] if solution else [],
-            sites=[
-                SiteRecord(
-                    name=site,
-                    rows=description.rows,
-                    rows_dropped=description.rows_dropped,
-                    bytes_sent=self.bytes_sent[site],
-                    selects=site in self.selected_by,
-                )
-                for site, description in self.descriptions.items()
-            ],
+            one_step_baselines=[name for name in one_step if one_step[name]],
+            sites=[self._site(site) for site in self.bytes_sent],
         )
-        return Results(record)
+
+    def _site(self, site: str) -> SiteRecord:
+        description, selection = self.descriptions.get(site), self.selections.get(site)
+        rows = sum(selection.rows.values()) if selection else 0
+        return SiteRecord(
+            name=site,
+            rows=self.solution.rows.get(site, 0) if self.solution else rows,
+            rows_dropped=description.rows_dropped if description else None,
+            min_patients=description.min_patients if description else None,
+            bytes_sent=self.bytes_sent[site],
+            selects=site in self.selected_by,
+            masked=list(selection.masked) if selection else [],
+            has_left_rows_out=bool(selection and selection.has_left_rows_out),
+        )
 
     def _coefficients(self, solution: Solution, estimates: Estimates) -> list[Coefficient]:
         values, errors = estimates.values, estimates.std_errors
@@ -96,7 +124,7 @@ class Findings:
                 ],
                 status="ok" if estimate is not None else _why_absent(solution.model, j),
             )
-        return [by_term[term] for term in self.terms if term in by_term]
+        return [by_term[term] for term in self.schema.terms if term in by_term]
 
 
 def _why_absent(model: SelectedModel, j: int) -> str:

@@ -8,13 +8,18 @@ from distsi_flower.stats.arrays import Mask
 from distsi_flower.study import Study
 
 
-def held_out_rows(study: Study, site: str, rows: int) -> Mask:
-    """A draw that the seed, the site's name and its number of rows fix on every machine."""
-    if site in study.holdout_sites:
-        return np.ones(rows, dtype=bool)
+def held_out_rows(study: Study, site: str, rows: int, fewest: int = 1) -> Mask:
+    """A draw that the seed, the site's name and its number of rows fix on every machine.
+
+    If a part would have under `fewest` rows, all go to the larger part.
+    """
+    count = rows if site in study.holdout_sites else round(study.holdout_share * rows)
+    if min(count, rows - count) < fewest:
+        return np.full(rows, count > rows / 2)
     # A hash, since NumPy does not promise the same random numbers from one release to the next.
-    stream = hashlib.shake_256(f"{study.seed}:{site}".encode()).digest(8 * rows)
+    # The count is in it, or two shares could give parts that differ by one patient.
+    stream = hashlib.shake_256(f"{study.seed}:{count}:{site}".encode()).digest(8 * rows)
     order = np.argsort(np.frombuffer(stream, dtype="<u8"), kind="stable")
     held_out = np.zeros(rows, dtype=bool)
-    held_out[order[: round(study.holdout_share * rows)]] = True
+    held_out[order[:count]] = True
     return held_out

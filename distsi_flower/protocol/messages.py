@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from distsi_flower.data.schema import Record, TableDescription, Term
+from distsi_flower.data.description import Record, TableDescription, Term
 from distsi_flower.errors import FederationError
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.expansion import Expansion, PartSummary
@@ -37,7 +37,7 @@ class Message(Record):
 
 
 class Plan(Record):
-    """The agreed design. The study's `predictors` are explicit, and its `sites` are names."""
+    """The agreed design. The study's `sites` are names."""
 
     study: Study
     terms: tuple[Term, ...]
@@ -78,11 +78,19 @@ class Description(Message):
 
 
 class Selection(Message):
-    """The penalised terms that the Lasso chose, and the rows of each informative part."""
+    """The penalised terms that the Lasso chose, and the rows of each part that may be used.
+
+    The rest says what the site's policy did, and how large a model it allows.
+    """
 
     kind: Literal["selection"] = "selection"
     terms: tuple[NonNegativeInt, ...]
     rows: dict[Role, PositiveInt]
+    withheld: tuple[Role, ...]
+    masked: tuple[str, ...]
+    left_out_for: tuple[str, ...]
+    has_left_rows_out: bool
+    most_terms: NonNegativeInt | None
 
 
 class LassoReport(Record):
@@ -163,6 +171,13 @@ class Summaries(Message):
     parts: dict[Role, PartReport]
 
 
+class Withdrawal(Message):
+    """The site sits out, and the study goes on without it."""
+
+    kind: Literal["withdrawal"] = "withdrawal"
+    reason: str
+
+
 class Refusal(Message):
     """Why a site cannot answer. `reason` never holds a cell's value."""
 
@@ -172,7 +187,7 @@ class Refusal(Message):
 
 
 Request = Describe | Select | Statistics
-Reply = Description | Selection | Summaries | Refusal
+Reply = Description | Selection | Summaries | Withdrawal | Refusal
 
 REQUESTS: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="kind")])
 REPLIES: TypeAdapter[Reply] = TypeAdapter(Annotated[Reply, Field(discriminator="kind")])

@@ -23,14 +23,17 @@ def prepare_folder(folder: Path) -> None:
 
 
 def write_result_files(record: ResultsRecord, folder: Path) -> list[Path]:
-    contents = {
-        folder / "results.json": record.model_dump_json(indent=1) + "\n",
-        folder / "coefficients.csv": _coefficients_csv(record),
+    from .page import report_html
+
+    writers = {
+        folder / "results.json": _results_json,
+        folder / "coefficients.csv": _coefficients_csv,
+        folder / "report.html": report_html,
     }
     prepare_folder(folder)
-    for path, text in contents.items():
-        write_atomically(path, text)
-    return list(contents)
+    for path, text_of in writers.items():
+        write_atomically(path, text_of(record))
+    return list(writers)
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -47,6 +50,10 @@ def write_atomically(path: Path, text: str) -> None:
 
 def _unwritable(path: Path, cause: str | None) -> InputError:
     return InputError(f"Cannot write to {path}: {cause}. Choose another place for the output.")
+
+
+def _results_json(record: ResultsRecord) -> str:
+    return record.model_dump_json(indent=1) + "\n"
 
 
 def _coefficients_csv(record: ResultsRecord) -> str:

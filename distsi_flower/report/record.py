@@ -1,4 +1,7 @@
-"""The content of `results.json`. Numbers are in the columns' own units, and None where absent."""
+"""What a run yields: the content of `results.json`, or the survey that `distsi check` shows.
+
+Numbers are in the columns' own units, and None where absent.
+"""
 
 from typing import Literal
 
@@ -24,11 +27,16 @@ class Baselines(BaseModel):
 
 
 class SiteRecord(BaseModel):
+    """`rows` were used, and `rows_dropped` were incomplete: None if under `min_patients`."""
+
     name: str
     rows: int
-    rows_dropped: int
+    rows_dropped: int | None
+    min_patients: int | None
     bytes_sent: int
     selects: bool
+    masked: list[str]
+    has_left_rows_out: bool
 
 
 class ResultsRecord(BaseModel):
@@ -43,3 +51,27 @@ class ResultsRecord(BaseModel):
     baselines: Baselines
     one_step_baselines: list[str]
     sites: list[SiteRecord]
+
+
+class SiteSurvey(BaseModel):
+    """`missing` counts rows by column, most first."""
+
+    name: str
+    rows: int | None
+    rows_dropped: int | None
+    min_patients: int | None
+    missing: dict[str, int]
+
+
+class SurveyRecord(BaseModel):
+    """`uneven_levels` gives the sites that lack each level. A `problem` would stop the study."""
+
+    sites: list[SiteSurvey]
+    candidate_terms: int
+    uneven_levels: dict[str, list[str]]
+    warnings: list[str]
+    advice: list[str]
+    problem: str | None
+
+
+Outcome = ResultsRecord | SurveyRecord

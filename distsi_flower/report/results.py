@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,12 @@ from distsi_flower.stats import wald
 from distsi_flower.study import Study
 
 from .files import write_result_files
-from .record import ResultsRecord
+from .record import Outcome, ResultsRecord
 from .tables import coefficient_table
 from .terminal import as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Summary(str):
@@ -45,7 +49,7 @@ class Results:
 
     @property
     def sites(self) -> pd.DataFrame:
-        """By site: rows, rows_dropped, bytes_sent, and whether it selects."""
+        """By site: rows used, rows_dropped as incomplete, bytes_sent, and more."""
         return pd.DataFrame([dict(site) for site in self._record.sites]).set_index("name")
 
     @property
@@ -89,12 +93,28 @@ class Results:
         """What `distsi run` prints."""
         return Summary(as_text(self._record))
 
+    def plot(self) -> "Figure":
+        """The forest plot, as a matplotlib Figure."""
+        from .forest import forest_plot
+
+        return forest_plot(self._record)
+
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the result files into `folder`, and return their paths."""
         return write_result_files(self._record, Path(folder))
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        from .page import notebook_html
+
+        return notebook_html(self._record)
+
+
+def results_of(outcome: Outcome) -> Results:
+    assert isinstance(outcome, ResultsRecord), "a check has no results"
+    return Results(outcome)
 
 
 def record_of(results: Results) -> ResultsRecord:

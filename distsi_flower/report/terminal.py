@@ -1,7 +1,7 @@
 """Results for a terminal. Everything passes through `plain`, so no name is read as markup."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import astuple
 
 from rich import box
@@ -21,11 +21,13 @@ def plain(text: str, style: str = "") -> Text:
     return Text(printable(text), style=style)
 
 
-def text_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 1) -> Table:
-    """The first `left` columns are set to the left. Cells fold, so that no digit is cut off."""
+def text_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], *, left: Container[int] = (0,)
+) -> Table:
+    """The `left` columns are set to the left. Cells fold, so that no digit is cut off."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for i, heading in enumerate(headings):
-        table.add_column(plain(heading), justify="left" if i < left else "right", overflow="fold")
+        table.add_column(plain(heading), justify="left" if i in left else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(plain, row))
     return table
@@ -40,15 +42,7 @@ def render(record: ResultsRecord) -> Group:
     if record.coefficients:
         table = text_table(astuple(wording.headings(record)), map(astuple, wording.rows(record)))
         blocks += [table, "", *map(plain, wording.notes(record)), ""]
-    blocks.append(
-        text_table(
-            ("Site", "Rows used", "Rows dropped", "Bytes sent"),
-            (
-                (site.name, f"{site.rows:,}", f"{site.rows_dropped:,}", f"{site.bytes_sent:,}")
-                for site in record.sites
-            ),
-        )
-    )
+    blocks.append(text_table(*wording.site_table(record)))
     if record.warnings:
         blocks += ["", *warning_lines(record.warnings)]
     return Group(*blocks)

@@ -10,7 +10,7 @@ from distsi_flower.errors import printable
 from .record import Coefficient, ResultsRecord
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
-_MODELS = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
+MODELS = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,10 @@ def rows(record: ResultsRecord) -> list[Row]:
 
 
 def headline(record: ResultsRecord) -> str:
-    study, sites = record.study, record.sites
+    study, sites = record.study, [site for site in record.sites if site.rows]
     outcome = study.outcome + (f" = {' or '.join(study.event)}" if study.event else "")
     return (
-        f"{_MODELS[study.family]} model of {outcome}: {len(record.coefficients)} of "
+        f"{MODELS[study.family]} model of {outcome}: {len(record.coefficients)} of "
         f"{counted(record.candidate_terms, 'term')} selected, from "
         f"{counted(sum(site.rows for site in sites), 'row')} at {counted(len(sites), 'site')}"
     )
@@ -113,6 +113,26 @@ def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> 
 
 def percent(level: float) -> str:
     return f"{100 * level:.10g}%"
+
+
+def count_text(count: int | None, min_patients: int | None) -> str:
+    """A count that a site may have withheld."""
+    if count is None:
+        return f"<{min_patients}" if min_patients else "-"
+    return f"{count:,}"
+
+
+def site_table(record: ResultsRecord) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    """The headings, and a row for each site."""
+    return ("Site", "Rows used", "Incomplete rows dropped", "Bytes sent"), [
+        (
+            site.name,
+            f"{site.rows:,}",
+            count_text(site.rows_dropped, site.min_patients),
+            f"{site.bytes_sent:,}",
+        )
+        for site in record.sites
+    ]
 
 
 def counted(count: int, noun: str) -> str:

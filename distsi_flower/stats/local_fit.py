@@ -28,9 +28,12 @@ def fit_locally(part: Part) -> tuple[Floats, bool]:
         point[factor.kept], there = _fit(independent, ridge=np.zeros(factor.rank))
         if not _is_running_away(independent, there):
             return point, True
-    # A standard normal prior on the effect of one typical deviation in each column.
-    point[factor.kept], _ = _fit(independent, ridge=np.mean(independent.x**2, axis=0))
-    return point, False
+    return fit_with_ridge(part), False
+
+
+def fit_with_ridge(part: Part) -> Floats:
+    """With a standard normal prior on the effect of one typical deviation in each column."""
+    return _fit(part, ridge=np.mean(part.x**2, axis=0))[0]
 
 
 def _fit(part: Part, ridge: Floats) -> tuple[Floats, Quadratic]:

@@ -21,12 +21,19 @@ class Part:
 
     @classmethod
     def of(
-        cls, family: Family, x: Floats, y: Floats, offset: Floats, *, has_intercept: bool
+        cls,
+        family: Family,
+        x: Floats,
+        y: Floats,
+        offset: Floats,
+        *,
+        has_intercept: bool,
+        overwrite_x: bool = False,
     ) -> "Part":
         if has_intercept and len(y):
             # The intercept absorbs any shift. Taking off a row first makes a constant column
             # exactly zero, and keeps the digits of a column that lies far from zero.
-            x = x - x[0]
+            x = np.subtract(x, x[0].copy(), out=x if overwrite_x else None)
             x -= x.mean(axis=0)
         return cls(family, x, y, offset, has_intercept)
 

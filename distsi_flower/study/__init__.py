@@ -1,7 +1,18 @@
-"""The study: what to model, on which sites, by which method."""
+"""The settings that people write: the study, a site's file and a site's policy."""
 
-from .keys import Penalty, SplitFile, Study
+from .files import DataFile, SplitFile
+from .keys import Penalty, Study
 from .loading import load_study, parse_assignments
+from .policy import Policy
 from .validation import validate
 
-__all__ = ["Penalty", "SplitFile", "Study", "load_study", "parse_assignments", "validate"]
+__all__ = [
+    "DataFile",
+    "Penalty",
+    "Policy",
+    "SplitFile",
+    "Study",
+    "load_study",
+    "parse_assignments",
+    "validate",
+]

@@ -2,22 +2,16 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from distsi_flower.errors import InputError, quoted, suggestion
+from distsi_flower.text import fold
 
-from .values import DataPath, Name, Names, Positive, Settings
+from .files import Sites, SplitFile
+from .values import Name, Names, Positive, Settings, Text, as_list
 
 STUDY_FORMAT = 1
 _DEFAULT_HOLDOUT = 0.25
-
-
-class SplitFile(Settings):
-    """One file whose `split_by` column says which site each row belongs to."""
-
-    file: DataPath
-    split_by: Name
-    only: Names = ()
 
 
 class Penalty(Settings):
@@ -31,22 +25,18 @@ class Penalty(Settings):
         return self
 
 
-def _form_of_sites(sites: object) -> str:
-    if isinstance(sites, list | tuple):
-        return "<names>"
-    is_split = isinstance(sites, dict) and not {"file", "split_by", "only"}.isdisjoint(sites)
-    return "<split>" if is_split or isinstance(sites, SplitFile) else "<files>"
+def _form_of_missing_values(values: object) -> str:
+    return "<by column>" if isinstance(values, dict) else "<everywhere>"
 
 
 def _form_of_dispersion(dispersion: object) -> str:
     return "<estimate>" if dispersion == "estimate" else "<number>"
 
 
-Sites = Annotated[
-    Annotated[dict[Name, DataPath], Tag("<files>")]
-    | Annotated[SplitFile, Tag("<split>")]
-    | Annotated[Names, Tag("<names>")],
-    Discriminator(_form_of_sites),
+Markers = Annotated[tuple[Text, ...], BeforeValidator(as_list)]
+MissingValues = Annotated[
+    Annotated[dict[Name, Markers], Tag("<by column>")] | Annotated[Markers, Tag("<everywhere>")],
+    Discriminator(_form_of_missing_values),
 ]
 Dispersion = Annotated[
     Annotated[Literal["estimate"], Tag("<estimate>")] | Annotated[Positive, Tag("<number>")],
@@ -67,6 +57,7 @@ class Study(Settings):
     categorical: Names = ()
     reference: dict[Name, Name] = Field(default_factory=dict)
     always_include: Names = ()
+    missing_values: MissingValues = ()
     offset: Name | None = None
     intercept: Literal["site", "none"] = "site"
     standardize: bool = True
@@ -86,6 +77,25 @@ class Study(Settings):
         if self.holdout is not None:
             return self.holdout
         return 0.0 if self.holdout_sites else _DEFAULT_HOLDOUT
+
+    def missing_markers(self) -> dict[str | None, tuple[str, ...]]:
+        """What stands for a missing value, by folded column name. None is every column."""
+        if isinstance(self.missing_values, tuple):
+            return {None: self.missing_values}
+        markers: dict[str | None, tuple[str, ...]] = {None: ()}
+        for column, values in self.missing_values.items():
+            key = None if column == "*" else fold(column)
+            markers[key] = markers.get(key, ()) + values
+        return markers
+
+    def optional_columns(self) -> dict[str, tuple[str, ...]]:
+        """By key, the columns that are named but that a site need not have."""
+        by_column = self.missing_values if isinstance(self.missing_values, dict) else {}
+        return {
+            "exclude": self.exclude,
+            "categorical": self.categorical,
+            "missing_values": tuple(column for column in by_column if column != "*"),
+        }
 
     def on_sites(self, names: tuple[str, ...]) -> "Study":
         """The study as sites receive it: names in place of paths."""
@@ -129,9 +139,9 @@ class Study(Settings):
         first_role: dict[str, str] = {}
         for role, columns in roles.items():
             for column in columns:
-                if first_role.setdefault(column, role) != role:
+                if first_role.setdefault(fold(column), role) != role:
                     raise ValueError(
-                        f"column {column!r} is in both `{first_role[column]}` and `{role}`. "
+                        f"column {column!r} is in both `{first_role[fold(column)]}` and `{role}`. "
                         "Remove it from one."
                     )
         return self

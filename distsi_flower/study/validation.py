@@ -19,6 +19,7 @@ _EXAMPLES = {
     "family": "family: binomial",
     "sites": "sites: {leeds: leeds.csv, york: york.csv}",
     "reference": "reference: {sex: F}",
+    "missing_values": 'missing_values: ["?"]',
     "penalty": "penalty: {multiplier: 1.0}",
     "holdout": "holdout: 0.25",
     "dispersion": "dispersion: estimate",

@@ -1,5 +1,6 @@
 """The kinds of value that settings hold, and the base class of every group of settings."""
 
+import os
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,20 +16,14 @@ from pydantic import (
 )
 
 from distsi_flower.errors import quoted, suggestion
-
-
-def label_of(value: object) -> str:
-    """The text of a name or a cell. Whole numbers have no point, so 2 and 2.0 are one label."""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return str(value).strip()
+from distsi_flower.text import fold, label_of
 
 
 def _as_text(value: object) -> object:
     return label_of(value) if isinstance(value, str | Real) else value
 
 
-def _as_list(value: Any) -> object:
+def as_list(value: Any) -> object:
     if value is None:
         return ()
     if hasattr(value, "tolist"):
@@ -37,16 +32,23 @@ def _as_list(value: Any) -> object:
 
 
 def _without_repeats(names: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(names))
+    first_spellings: dict[str, str] = {}
+    for name in names:
+        first_spellings.setdefault(fold(name), name)
+    return tuple(first_spellings.values())
 
 
 def _in_folder(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("the path holds a null character. Remove it.")
     folder: Path = (info.context or {}).get("folder", Path())
-    return (folder / path.expanduser()).absolute()
+    # Unlike Path.expanduser, this leaves alone a name such as `~$data.xlsx`.
+    return (folder / os.path.expanduser(path)).absolute()  # noqa: PTH111
 
 
+Text = Annotated[str, BeforeValidator(_as_text)]
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list), AfterValidator(_without_repeats)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(as_list), AfterValidator(_without_repeats)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 DataPath = Annotated[Path, AfterValidator(_in_folder)]
 

@@ -12,7 +12,7 @@ from distsi_flower import FederationError, analyze, demo, load_results, load_stu
 from distsi_flower.engines import flwr_run, simulation
 from distsi_flower.engines.processes import process_tree
 from distsi_flower.engines.sandbox import free_port, private_environment
-from support import NUMBERS, ROOT, distance, hospitals, write_study
+from support import MARKER, NUMBERS, ROOT, distance, hospitals, with_markers, write_study
 
 
 def start(*arguments):
@@ -39,17 +39,19 @@ def still_running(processes):
 
 
 def test_simulation_equals_the_local_engine_and_stays_on_this_machine(tmp_path):
-    study = write_study(tmp_path, hospitals("binomial"), family="binomial")
-    with start("run", study, "--set", "seed=3", "--out", tmp_path) as process:
+    study = write_study(tmp_path, with_markers(hospitals("binomial")), family="binomial")
+    options = ("--set", "seed=3", "--policy", "min_rows=70", "--site-logs", tmp_path)
+    with start("run", study, *options, "--out", tmp_path) as process:
         descendants = descendants_in_round_two(process)
         pids = {each.pid for each in descendants}
         sockets = [each for each in psutil.net_connections() if each.pid in pids]
-        process.communicate()
+        told = process.communicate()[1]
     assert process.returncode == 0
-    assert (
-        distance(load_results(tmp_path).table, analyze(load_study(study, seed=3)).table, NUMBERS)
-        < 1e-9
-    )
+    expected = analyze(load_study(study, seed=3), policy={"min_rows": 70})
+    assert distance(load_results(tmp_path).table, expected.table, NUMBERS) < 1e-9
+    sent = "".join(log.read_text() for log in tmp_path.glob("*.sent.log"))
+    assert "information" in sent
+    assert MARKER not in sent + told + (tmp_path / "results.json").read_text()
     assert {each.laddr.ip for each in sockets} <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert sockets
     assert still_running(descendants) == []
@@ -64,11 +66,13 @@ def test_ctrl_c_leaves_no_process(tmp_path):
     assert still_running(descendants) == []
 
 
-def test_a_fault_at_a_site_reaches_the_analyst(distsi, tmp_path):
-    tables = hospitals()
-    study = write_study(tmp_path, tables | {"b": tables["b"].drop(columns="y")})
-    code, out, err = distsi("run", study, "--engine", "simulation")
+def test_a_fault_at_a_site_reaches_the_analyst_without_its_cells(distsi, tmp_path):
+    tables = with_markers(hospitals(), unreadable=True)
+    study = write_study(tmp_path, tables)
+    code, out, err = distsi("run", study, "--engine", "simulation", "--site-logs", tmp_path)
     assert (code, out) == (2, "")
+    assert MARKER in (tmp_path / "b.private.log").read_text()
+    assert MARKER not in err + "".join(log.read_text() for log in tmp_path.glob("*.sent.log"))
     assert err.splitlines()[-1] == distsi("run", study).err.splitlines()[-1]
 
 

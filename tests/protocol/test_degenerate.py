@@ -101,7 +101,7 @@ def test_a_column_constant_at_one_site(family, method):
     tables["b"]["x0"] = 0.1
     results = fit(tables, family, method=method)
     assert results.table.loc["x0", "selected_by"] == ["a", "c"]
-    assert "Site 'b' says nothing about 'x0'" in results.warnings[0]
+    assert "say nothing about them: 'x0' at 'b'" in results.warnings[0]
     if method == "mle":
         assert abs(results.params["x0"] - 0.7) < 3 * results.bse["x0"]
     else:

@@ -27,3 +27,9 @@ def test_the_draw_depends_on_the_seed_and_name_but_not_on_other_sites():
 def test_every_row_is_as_likely_to_be_held_out():
     shares = np.mean([draw(rows=20, seed=seed) for seed in range(2000)], axis=0)
     assert np.abs(shares - 0.25).max() < 4 * np.sqrt(0.25 * 0.75 / 2000)
+
+
+def test_no_two_shares_give_parts_that_differ_by_one_patient():
+    assert np.sum(draw(holdout=0.25) != draw(holdout=0.2525)) > 100
+    study = Study(outcome="y", family="gaussian", sites=["a"], holdout=0.0025)
+    assert not held_out_rows(study, "a", 400, fewest=10).any()

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from distsi_flower import FederationError, Study
+from distsi_flower.data.sources import frame_source
 from distsi_flower.protocol.coordinator import Coordinator
 from distsi_flower.protocol.site import Site
 from support import hospitals
@@ -20,7 +21,9 @@ def run(tamper=lambda site, message: None, tables=None):
     while coordinator.request:
         # A new Site each round, as when a node restarts.
         request = coordinator.request.encode()
-        replies = {s: json.loads(Site(s, t.copy).answer(request)) for s, t in tables.items()}
+        replies = {
+            s: json.loads(Site(s, frame_source(t)).answer(request)) for s, t in tables.items()
+        }
         for site, reply in replies.items():
             tamper(site, reply)
         seen += replies.values()
@@ -70,12 +73,14 @@ def test_a_silent_site_is_named():
 
 
 def test_a_site_refuses_a_malformed_request():
-    reply = json.loads(Site("a", hospitals()["a"].copy).answer(b'{"protocol": 1, "kind": "rows"}'))
+    reply = json.loads(
+        Site("a", frame_source(hospitals()["a"])).answer(b'{"protocol": 1, "kind": "rows"}')
+    )
     assert (reply["kind"], reply["error"]) == ("refusal", "FederationError")
 
 
 def test_an_unexpected_exceptions_text_stays_at_the_site():
-    def source():
+    def source(as_text):
         raise KeyError("NHS-4857773456")
 
     request = Coordinator(Study(outcome="y", family="gaussian", sites=["a"]), ("a",)).request

@@ -70,7 +70,8 @@ def test_in_a_users_server_app_it_equals_the_local_engine(study, nodes, caplog):
     assert isinstance(strategy, Strategy)
     assert strategy.results.table.equals(analyze(study).table)
     assert sum(line.startswith("Round") for line in caplog.messages) == strategy.results.rounds
-    assert all(not context.state for context in grid.contexts.values())
+    tallies = [each for context in grid.contexts.values() for each in context.state.values()]
+    assert [list(each.values()) for each in tallies] == [[True] * strategy.results.rounds] * 3
 
 
 def test_start_returns_the_estimates_as_flower_expects(study):

@@ -1,0 +1,32 @@
+"""`distsi init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distsi_flower.errors import InputError
+
+from .console import say
+
+
+def init(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A table for each site.")],
+    outcome: Annotated[str, typer.Option(metavar="COLUMN", help="The column to model.")],
+    split_by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="With one file: the column of site names.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write.")] = Path("study.yaml"),
+) -> None:
+    """Write a commented study file from the data."""
+    from distsi_flower.data.draft import draft_study
+    from distsi_flower.report.files import prepare_folder, write_atomically
+
+    if out.exists():
+        raise InputError(f"{out} exists. Move it, or choose another file with `--out`.")
+    if split_by and len(files) > 1:
+        raise InputError("`--split-by` is for one file that holds every site. Give one file.")
+    text = draft_study(files, outcome, split_by, folder=out.parent)
+    prepare_folder(out.parent)
+    write_atomically(out, text)
+    say(f"Wrote {out}. Read its comments, and then pass it to `distsi check`.")

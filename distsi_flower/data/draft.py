@@ -1,0 +1,173 @@
+"""A first study file, drafted from the analyst's own files."""
+
+import json
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from distsi_flower.errors import SEE_SITE_LOG, InputError, printable, quoted
+from distsi_flower.study import DataFile, Policy, Study
+from distsi_flower.text import fold, level_key
+
+from .catalogue import Catalogue
+from .columns import labels_of
+from .patterns import PROGRAM_MARKERS, TYPED_MARKERS, is_numeral
+from .predictors import ColumnReader, Predictors
+from .raw import RawTable
+from .reading import read_table
+from .synonyms import NO, YES
+
+_MARKERS = PROGRAM_MARKERS | TYPED_MARKERS
+_MOST_CODES = 6
+
+_DEFAULTS = """\
+# always_include: [age]       # stay in the model, whatever the Lasso does
+# reference: {sex: F}         # by default, the most frequent level
+# offset: log_days            # added to the linear predictor
+
+penalty: {multiplier: 1.0}    # lower selects more; choose before you see a result
+holdout: 0.25                 # the share of each site's rows that is kept out of selection
+level: 0.95
+seed: 0
+"""
+
+
+def draft_study(files: Sequence[Path], outcome: str, split_by: str | None, *, folder: Path) -> str:
+    """The text of a study file that will be saved in `folder`."""
+    tables = [_read(file, outcome, split_by) for file in files]
+    markers = _markers_among_numbers(tables, outcome)
+    study = Study.model_validate(
+        {"outcome": outcome, "family": "gaussian", "sites": ["all"], "missing_values": markers}
+        | {"exclude": split_by}
+    )
+    unusable: dict[str, str] = {}
+    unreadable: dict[str, None] = {}
+    for table in tables:
+        found = Predictors(table, ColumnReader(table, study, Policy()), study, Policy())
+        unusable |= {name: why.replace("_", " ") for name, why in found.left_out.items()}
+        unreadable |= {name: None for name, column in found.columns.items() if column.fault}
+    lines = [
+        "# Drafted by `distsi init`. Check each line, and then run `distsi check` on this file.",
+        "format: 1",
+        "",
+        f"outcome: {_yaml(outcome)}",
+        *_family(tables, outcome),
+        "",
+        *_sites(files, split_by, folder),
+        "",
+        "# Every other column is a candidate. Exclude any that was recorded after the outcome.",
+        "exclude:" if unusable else "exclude: []",
+        *(f"  - {_yaml(name)}  # {why}" for name, why in unusable.items()),
+        "",
+        "# Text that stands for a missing value. Add codes by column, as in {chol: [0]}.",
+        "missing_values:" if markers else "missing_values: {}",
+        *(f"  {_yaml(name)}: {_list(values)}" for name, values in markers.items()),
+    ]
+    if unreadable:
+        lines.append(
+            f"# Still unreadable as numbers: {quoted(unreadable)}. `distsi check` says why."
+        )
+    lines += ["", "# Columns whose numbers are codes, and not amounts."]
+    if codes := _possible_codes(tables, study):
+        lines.append(f"# These have few values, and may belong here: {_list(codes)}")
+    return "\n".join([*lines, "categorical: []", "", _DEFAULTS])
+
+
+def _read(file: Path, outcome: str, split_by: str | None) -> RawTable:
+    try:
+        table = read_table(DataFile(file=file))
+        for key, name in {"outcome": outcome, "split_by": split_by}.items():
+            if name is not None:
+                Catalogue(table, Policy()).find(name, key)
+    except InputError as error:
+        # The user is reading their own file, and has no site log to turn to.
+        cause = str(error).removesuffix(SEE_SITE_LOG) + getattr(error, "detail", "")
+        raise InputError(f"In {file}: {cause}") from None
+    return table
+
+
+def _markers_among_numbers(tables: Sequence[RawTable], outcome: str) -> dict[str, list[str]]:
+    texts: dict[str, set[str]] = {}
+    names: dict[str, str] = {}
+    for table in tables:
+        for j, name in enumerate(table.names):
+            if name and (fold(name) == fold(outcome) or not np.isnan(table.numbers[:, j]).all()):
+                names.setdefault(fold(name), name)
+            if j in table.texts:
+                found = (label for label in table.texts[j].labels if fold(label) in _MARKERS)
+                texts.setdefault(fold(name), set()).update(found)
+    return {name: sorted(texts[key]) for key, name in names.items() if texts.get(key)}
+
+
+def _values(tables: Sequence[RawTable], name: str) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for table in tables:
+        for j in (j for j, each in enumerate(table.names) if fold(each) == fold(name)):
+            labels, _ = labels_of(table.numbers[:, j], table.texts.get(j))
+            counts.update(dict(zip(labels.labels, labels.counts().tolist(), strict=True)))
+    return Counter({label: n for label, n in counts.items() if fold(label) not in _MARKERS})
+
+
+def _family(tables: Sequence[RawTable], outcome: str) -> list[str]:
+    counts = _values(tables, outcome)
+    keys = set(map(level_key, counts))
+    if keys <= {"0", "1"}:
+        return ["family: binomial  # the outcome is 0 or 1"]
+    if keys <= {*YES, *NO} and keys & {*YES} and keys & {*NO}:
+        return ["family: binomial", 'event: "yes"  # counted as 1, with TRUE, Y and 1']
+    is_numeric = sum(map(is_numeral, keys)) > len(keys) / 2
+    common = [label for label, n in counts.most_common() if n >= Policy().min_patients]
+    if common and (len(keys) == 2 or not is_numeric):
+        return [
+            "family: binomial",
+            f"# CHECK: this is only the rarest of {_list(common[:12])}.",
+            f"event: {_yaml(common[-1])}",
+        ]
+    if not all(key.isdigit() for key in keys) or "0" not in keys:
+        return ["family: gaussian  # or binomial, or poisson"]
+    lines = ["family: poisson  # CHECK: chosen because the values could be counts"]
+    if len(keys) <= _MOST_CODES:
+        events = _list(sorted(keys - {"0"}))
+        lines.append(f"# If they are grades, use `family: binomial` with `event: {events}`.")
+    return lines
+
+
+def _sites(files: Sequence[Path], split_by: str | None, folder: Path) -> list[str]:
+    paths = [Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix() for file in files]
+    if len(set(paths)) < len(paths):
+        raise InputError("A file is given twice, so its patients would count twice. Give it once.")
+    if split_by:
+        return [f"sites: {{file: {_yaml(paths[0])}, split_by: {_yaml(split_by)}}}"]
+    names = [Path(file.name.removesuffix(".gz")).stem for file in files]
+    for longer in ([file.resolve().parent.name for file in files], paths):
+        if len(set(map(fold, names))) < len(names) or {*names} & {"file", "split_by", "only"}:
+            names = longer
+    return ["sites:", *(f"  {_yaml(n)}: {_yaml(p)}" for n, p in zip(names, paths, strict=True))]
+
+
+def _possible_codes(tables: Sequence[RawTable], study: Study) -> list[str]:
+    values: dict[str, tuple[str, set[float]]] = {}
+    for table in tables:
+        for name, numbers in zip(table.names, table.numbers.T, strict=True):
+            seen = values.setdefault(fold(name), (name, set()))[1]
+            seen.update(np.unique(numbers[~np.isnan(numbers)])[: _MOST_CODES + 1].tolist())
+    taken = {"", *map(fold, (study.outcome, *study.exclude))}
+    return [
+        name
+        for key, (name, seen) in values.items()
+        if key not in taken and 2 < len(seen) <= _MOST_CODES and all(map(float.is_integer, seen))
+    ]
+
+
+def _yaml(text: str) -> str:
+    if re.fullmatch(r"\w[\w./-]*", text) and text.lower() != "null":
+        return text
+    return printable(json.dumps(text, ensure_ascii=False))
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"[{', '.join(map(_yaml, items))}]"

@@ -1,0 +1,43 @@
+"""One error for all the columns that cannot be read, so that a site need be asked only once."""
+
+from collections.abc import Mapping
+
+from distsi_flower.errors import DataError, quoted
+
+from .columns import LARGEST_NUMBER, Column, Fault
+
+_CAUSES: dict[Fault, str] = {
+    "stray": (
+        "There are both numbers and text in {}. List text that stands for a missing value under "
+        "`missing_values`, and replace limits such as <5 with numbers. If the values are codes, "
+        "list the column under `categorical`."
+    ),
+    "ambiguous": (
+        "The numbers in {} are ambiguous: a comma or point, as in 1,234, could mark thousands or "
+        'decimals. State the decimal mark, as in `{{file: data.csv, decimal: "."}}`, and use one '
+        "mark throughout."
+    ),
+    "units": (
+        "The numbers in {} carry a unit, such as % or kg. Export plain numbers, or list the "
+        "column under `categorical`."
+    ),
+    "huge": f"There is a value in {{}} that is infinite or over {LARGEST_NUMBER:g}. Correct it.",
+    "twice": (
+        "More than one column is called {}, but for case or spacing. Rename one in the file, or "
+        "list the name under `exclude`."
+    ),
+}
+
+
+def raise_faults(columns: Mapping[str, Column]) -> None:
+    faulty = {name: column for name, column in columns.items() if column.fault}
+    if faulty:
+        causes = [
+            cause.format(quoted(names))
+            for fault, cause in _CAUSES.items()
+            if (names := [name for name in faulty if faulty[name].fault == fault])
+        ]
+        details = [f"Column {name!r}: {column.evidence}." for name, column in faulty.items()]
+        raise DataError(
+            " ".join(causes), detail="\n".join(["Rows count from the header.", *details])
+        )

@@ -1,0 +1,67 @@
+"""Fills a RawTable from text, a block of rows at a time, so that the text is never all held."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from distsi_flower.text import fold
+
+from ..limits import check_shape
+from ..raw import Labels, RawTable
+from .numerals import Notation
+
+
+class TableBuilder:
+    """Columns whose folded names are in `as_text` keep the spelling of their numbers."""
+
+    def __init__(
+        self, names: Sequence[str], most_rows: int, notation: Notation, as_text: Collection[str]
+    ) -> None:
+        check_shape(most_rows, len(names))
+        self.numbers = np.empty((most_rows, len(names)), order="F")
+        self._names = tuple(names)
+        self._notation = notation
+        self._as_text = as_text
+        self._codes: dict[int, NDArray[np.int32]] = {}
+        self._labels: dict[int, dict[str, int]] = {}
+
+    def add(self, column: int, start: int, cells: pa.Array) -> None:
+        rows = slice(start, start + len(cells))
+        is_text = fold(self._names[column]) in self._as_text
+        if not is_text and self._notation.decimal == "." and self._add_plain(column, rows, cells):
+            return
+        encoded = cells.fill_null("").dictionary_encode()
+        distinct = pc.utf8_trim_whitespace(encoded.dictionary)
+        positions = encoded.indices.to_numpy()
+        numbers = np.full(len(distinct), np.nan) if is_text else self._notation.parse(distinct)
+        self.numbers[rows, column] = numbers[positions]
+        texts = np.flatnonzero(np.isnan(numbers) & (pc.binary_length(distinct).to_numpy() > 0))
+        if len(texts):
+            if column not in self._codes:
+                self._codes[column] = np.full(len(self.numbers), -1, dtype=np.int32)
+            known = self._labels.setdefault(column, {})
+            codes = np.full(len(distinct), -1)
+            codes[texts] = [
+                known.setdefault(text, len(known)) for text in distinct.take(texts).to_pylist()
+            ]
+            self._codes[column][rows] = codes[positions]
+
+    def table(self, rows: int) -> RawTable:
+        texts = {
+            j: Labels(codes[:rows], tuple(self._labels[j])) for j, codes in self._codes.items()
+        }
+        return RawTable(self._names, self.numbers[:rows], texts)
+
+    def _add_plain(self, column: int, rows: slice, cells: pa.Array) -> bool:
+        """The quick way, for a block of nothing but ordinary numbers."""
+        with suppress(pa.ArrowInvalid):
+            numbers = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+            # Arrow reads `inf` and `nan`, which may be labels.
+            if np.isfinite(numbers).sum() == len(cells) - cells.null_count:
+                self.numbers[rows, column] = numbers
+                return True
+        return False

@@ -1,0 +1,129 @@
+"""CSV, TSV and their kin."""
+
+import io
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import Any, TextIO
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from distsi_flower.errors import DataError
+from distsi_flower.study import DataFile
+
+from ..limits import MOST_LINE_BYTES
+from ..raw import RawTable
+from .builder import TableBuilder
+from .encoding import open_bytes, survey_text
+from .header import renamed
+from .layout import Layout, find_layout
+
+_SAMPLE_CHARACTERS = 2**18
+_BLOCK_CHARACTERS = 2**24
+
+# Each column of a block has a fixed cost, so a wide table needs a longer block.
+_CHARACTERS_PER_COLUMN = 1500
+
+
+def read_delimited(options: DataFile, as_text: Collection[str]) -> RawTable:
+    text = survey_text(options.file, options.encoding)
+
+    def opened() -> TextIO:
+        file: Any = open_bytes(options.file)
+        return io.TextIOWrapper(file, encoding=text.encoding)
+
+    with opened() as file:
+        sample = [*file.readlines(_SAMPLE_CHARACTERS), *(file.readline() for _ in range(5))]
+    layout = find_layout([line.lstrip("\ufeff") for line in sample if line], options)
+    builder = TableBuilder(
+        renamed(layout.names, options), text.most_lines, layout.notation, as_text
+    )
+    rows = 0
+    with opened() as file:
+        for _ in range(layout.header_lines):
+            file.readline()
+        for block in _blocks(file, len(layout.names)):
+            cells = _split(block, layout)
+            for j, column in enumerate(cells.columns):
+                builder.add(j, rows, column.combine_chunks())
+            rows += cells.num_rows
+    table = replace(builder.table(rows), is_guessed=text.is_guessed)
+    _refuse_swallowed_rows(table, layout.separator)
+    return _without_empty_rows(table)
+
+
+def _blocks(file: TextIO, columns: int) -> Iterator[bytes]:
+    """Whole rows: a block does not end while a quotation is open."""
+    size = max(_BLOCK_CHARACTERS, _CHARACTERS_PER_COLUMN * columns)
+    while block := file.read(size):
+        lines = [block, file.readline()]
+        quotes, extra = sum(line.count('"') for line in lines if '"' in line), 0
+        while quotes % 2 and extra < MOST_LINE_BYTES and (line := file.readline()):
+            lines.append(line)
+            quotes, extra = quotes + line.count('"'), extra + len(line)
+        # DOS programs end a file with Ctrl-Z.
+        yield ("".join(lines).removesuffix("\x1a") + "\n").encode(errors="replace")
+
+
+def _split(block: bytes, layout: Layout) -> pa.Table:
+    uneven = []
+
+    def skip_if_blank(row: Any) -> str:
+        if not row.text.strip(f' \t"{layout.separator}'):
+            return "skip"
+        uneven.append(row)
+        return "error"
+
+    positions = [str(j) for j in range(len(layout.names))]
+    try:
+        return csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(column_names=positions, block_size=len(block) + 1, use_threads=False),
+            csv.ParseOptions(
+                delimiter=layout.separator,
+                newlines_in_values=True,
+                invalid_row_handler=skip_if_blank,
+            ),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(positions, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        if not uneven:
+            raise
+    raise DataError(
+        f"The header has {len(positions)} fields, but a row has {uneven[0].actual_columns}. Remove "
+        "any note below the table, quote cells that hold the separator, and check that the file "
+        "is whole. If the header was misjudged, state `header_row` or `separator`.",
+        detail=f"The row is {uneven[0].text[:500]!r}.",
+    )
+
+
+def _refuse_swallowed_rows(table: RawTable, separator: str) -> None:
+    """A quotation that is never closed takes the next rows into one cell."""
+    for labels in table.texts.values():
+        for label in labels.labels:
+            if "\n" in label and label.count(separator) >= max(len(table.names) - 1, 2):
+                raise DataError(
+                    "A cell seems to hold whole rows, as when a quotation mark is not closed. "
+                    "Close or remove the mark.",
+                    detail=f"The cell begins {label[:200]!r}.",
+                )
+
+
+def _without_empty_rows(table: RawTable) -> RawTable:
+    filled = np.zeros(table.rows, dtype=bool)
+    for j in range(len(table.names)):
+        filled |= table.is_filled(j)
+        if filled.all():
+            return table
+    # In place, since a copy would double the memory.
+    rows = int(filled.sum())
+    for column in table.numbers.T:
+        column[:rows] = column[filled]
+    texts = {j: labels.on(filled) for j, labels in table.texts.items()}
+    return replace(table, numbers=table.numbers[:rows], texts=texts)

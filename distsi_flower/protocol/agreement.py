@@ -1,0 +1,66 @@
+"""The describe rounds, in which the sites agree on one design."""
+
+from distsi_flower.data.description import TableDescription
+from distsi_flower.data.schema import agree_on_schema, shared_columns
+from distsi_flower.errors import InputError, quoted, suggestion
+from distsi_flower.study import Study
+from distsi_flower.text import fold
+
+from . import data_cautions
+from .findings import Findings
+from .messages import Describe, Description, Plan
+from .panel import Panel, Rounds
+
+
+def agree(study: Study, panel: Panel, found: Findings) -> Rounds[Plan]:
+    first = found.descriptions = yield from _describe(study, panel)
+    columns = shared_columns(first)
+    found.warnings += _about_unknown_names(study, first)
+    if study.predictors:
+        spellings = {fold(name): name for name in study.predictors}
+        columns = tuple(spellings.get(fold(name), name) for name in columns)
+    found.warnings += data_cautions.about_left_out_columns(first, columns)
+    if any(len(each.columns) > len(columns) for each in first.values()):
+        # Columns that are now left out may have cost a site some rows, and so some levels.
+        study = study.model_copy(update={"predictors": columns})
+        found.descriptions = yield from _describe(study, panel)
+    found.warnings += data_cautions.about_reading(found.descriptions)
+    for site, description in found.descriptions.items():
+        if not description.has_enough_rows:
+            panel.excuse(site, _too_few_rows(description))
+    taking_part = {site: found.descriptions[site] for site in panel.sites}
+    schema = found.schema = agree_on_schema(study, columns, taking_part)
+    found.warnings += data_cautions.about_levels(schema)
+    # Where copied columns tie, the earlier wins. Sorting keeps the files' order out of that.
+    return Plan(study=study, terms=tuple(sorted(schema.terms, key=lambda term: fold(term.name))))
+
+
+def _describe(study: Study, panel: Panel) -> Rounds[dict[str, TableDescription]]:
+    replies = yield from panel.ask(Describe(study=study), Description)
+    return {site: reply.table for site, reply in replies.items()}
+
+
+def _too_few_rows(description: TableDescription) -> str:
+    worst = sorted(description.missing, key=lambda name: -description.missing[name])
+    reason = "it has no complete row" if description.rows == 0 else "it has too few complete rows"
+    remedy = f". Most often missing are {quoted(worst, most=5)}: consider `exclude`"
+    return reason + (remedy if worst else "")
+
+
+def _about_unknown_names(study: Study, descriptions: dict[str, TableDescription]) -> list[str]:
+    """A slip in `exclude` would leave a column in the model, so a likely one is an error."""
+    nowhere = set.intersection(
+        *(set(each.notices.get("absent", ())) for each in descriptions.values())
+    )
+    offered = [name for each in descriptions.values() for name in each.columns]
+    warnings = []
+    for key, names in study.optional_columns().items():
+        unknown = [name for name in names if name in nowhere]
+        for name in unknown[:20]:
+            if near := suggestion(name, offered):
+                raise InputError(
+                    f"`{key}` names {name!r}, which no site offers.{near} Correct it, or remove it."
+                )
+        if unknown:
+            warnings.append(f"`{key}` names {quoted(unknown)}, which no site offers.")
+    return warnings

@@ -1,0 +1,118 @@
+"""Warnings about the sites' tables, from their descriptions alone."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from distsi_flower.data.description import Notice
+from distsi_flower.data.schema import Descriptions, Schema
+from distsi_flower.errors import quoted
+from distsi_flower.text import fold
+
+_LEFT_OUT: dict[Notice, str] = {
+    "date": "Left out as dates: {columns}. Derive a number, such as age, to use one.",
+    "identifier": (
+        "Left out as identifiers or free text: {columns}. To use a column of numbers anyway, name "
+        "it under `predictors`, or under `categorical` if it holds codes."
+    ),
+    "many_levels": (
+        "Left out, with more levels than the policy of {sites} allows: {columns}. Group the levels."
+    ),
+}
+_READING: dict[Notice, str] = {
+    "guessed_encoding": (
+        "The file at {sites} is not UTF-8, and was read as Windows-1252. If accented letters "
+        "look wrong, state its `encoding`."
+    ),
+    "read_as_missing": "NA, NaN, NULL or a point was read as missing in {columns}, at {sites}.",
+    "marker_as_level": (
+        "A label that often means missing, such as NA or ?, is used as a level of {columns}, at "
+        "{sites}. If it does mean missing, list it under `missing_values`."
+    ),
+    "merged_numerals": (
+        "Codes of equal value, such as 1 and 01, are one level of {columns}, at {sites}."
+    ),
+    "event_respelled": (
+        "At {sites}, another spelling of yes or no (as in TRUE, Y or 1) was matched to `event`."
+    ),
+    "rare_outcome_labels": (
+        "At {sites}, the outcome has rare labels that count as no event. Check them for slips."
+    ),
+}
+
+
+def about_left_out_columns(descriptions: Descriptions, shared: Sequence[str]) -> Iterator[str]:
+    yield from _notices(descriptions, _LEFT_OUT)
+    explained = {
+        fold(name)
+        for each in descriptions.values()
+        for notice in _LEFT_OUT
+        for name in each.notices.get(notice, ())
+    }.union(map(fold, shared))
+    offered = {site: set(map(fold, each.columns)) for site, each in descriptions.items()}
+    by_absence: dict[tuple[str, ...], dict[str, str]] = {}
+    for each in descriptions.values():
+        for name in each.columns:
+            if fold(name) not in explained:
+                lacking = tuple(site for site in offered if fold(name) not in offered[site])
+                by_absence.setdefault(lacking, {}).setdefault(fold(name), name)
+    for lacking, names in by_absence.items():
+        cause = f"not offered by {quoted(lacking)}" if lacking else "empty at every site"
+        yield f"Left out, because {cause}: {quoted(names.values())}."
+
+
+def about_reading(descriptions: Descriptions) -> Iterator[str]:
+    yield from _notices(descriptions, _READING)
+    non_events = {fold(label): label for each in descriptions.values() for label in each.non_events}
+    if len(non_events) > 1:
+        yield (
+            f"These labels of the outcome all count as no event: {quoted(non_events.values())}. "
+            "If one should not, list it under `event` or `missing_values`."
+        )
+    if depleted := [
+        site
+        for site, each in descriptions.items()
+        if each.has_enough_rows and (each.rows_dropped or 0) > (each.rows or 0)
+    ]:
+        yield (
+            f"Over half the rows at {quoted(depleted)} are incomplete, and were dropped. "
+            "`distsi check` shows which columns cost the most."
+        )
+
+
+def about_levels(schema: Schema) -> Iterator[str]:
+    merged = {
+        column: [
+            " = ".join(level.spellings.values()) for level in levels if len(level.spellings) > 1
+        ]
+        for column, levels in schema.levels.items()
+    }
+    if columns := [column for column in merged if merged[column]]:
+        readings = sorted({reading for column in columns for reading in merged[column]})
+        yield (
+            f"Yes and no are spelled in several ways in {quoted(columns)}. "
+            f"They are read as {quoted(readings)}."
+        )
+    if flat := [column for column, levels in schema.levels.items() if len(levels) < 2]:
+        yield f"Left out, because no site has enough patients at a second level: {quoted(flat)}."
+    for column, levels in schema.levels.items():
+        linked = set(levels[0].sites) if levels else set()
+        for _ in levels:
+            linked.update(*(level.sites for level in levels if linked.intersection(level.sites)))
+        apart = [level for level in levels if linked.isdisjoint(level.sites)]
+        if apart:
+            yield (
+                f"The sites code {column!r} differently: {quoted(level.name for level in apart)} "
+                f"at {quoted(sorted({site for level in apart for site in level.sites}))}, and none "
+                "of those elsewhere. They are separate levels. If they mean the same, recode them."
+            )
+
+
+def _notices(descriptions: Descriptions, wording: Mapping[Notice, str]) -> Iterator[str]:
+    for notice, sentence in wording.items():
+        by_site = {
+            site: each.notices[notice]
+            for site, each in descriptions.items()
+            if notice in each.notices
+        }
+        if by_site:
+            columns = {fold(name): name for names in by_site.values() for name in names}
+            yield sentence.format(columns=quoted(columns.values()), sites=quoted(by_site))

@@ -1,0 +1,65 @@
+"""The sites that still take part in a study, and how the centre asks them."""
+
+from collections.abc import Generator, Mapping
+from typing import TypeVar
+
+from distsi_flower.errors import ERRORS, FederationError, InputError, quoted
+
+from .messages import REPLIES, Message, Refusal, Request, Withdrawal, decode
+
+T = TypeVar("T")
+M = TypeVar("M", bound=Message)
+
+Rounds = Generator[Request, Mapping[str, bytes], T]
+"""Yields a request for each round, is sent the replies by site, and returns a T."""
+
+_MOST_REASONS = 4
+
+
+class Panel:
+    """`sites` are in order of name, and `absent` gives each other site's reason."""
+
+    def __init__(self, sites: tuple[str, ...]) -> None:
+        self.sites = tuple(sorted(sites))
+        self.absent: dict[str, str] = {}
+
+    def ask(self, request: Request, expected: type[M]) -> Rounds[dict[str, M]]:
+        """One round. A site that withdraws is excused, and a refusal is raised."""
+        data = yield request
+        replies = {
+            site: decode(REPLIES, data[site], sender=f"Site {site!r}") for site in self.sites
+        }
+        refusals = {site: reply for site, reply in replies.items() if isinstance(reply, Refusal)}
+        if refusals:
+            kind = ERRORS[next(iter(refusals.values())).error]
+            raise kind(_by_reason({site: each.reason for site, each in refusals.items()}))
+        answers: dict[str, M] = {}
+        for site, reply in replies.items():
+            if isinstance(reply, Withdrawal):
+                self.excuse(site, reply.reason)
+            elif isinstance(reply, expected):
+                answers[site] = reply
+            else:
+                raise FederationError(
+                    f"Site {site!r} sent a {reply.kind}, which was not asked for. Check that both "
+                    "sides run the same release of distsi-flower."
+                )
+        return answers
+
+    def excuse(self, site: str, reason: str) -> None:
+        self.sites = tuple(each for each in self.sites if each != site)
+        self.absent[site] = reason
+        if not self.sites:
+            reasons = _by_reason({site: f"{reason}." for site, reason in self.absent.items()})
+            raise InputError(f"No site can take part.\n{reasons}")
+
+
+def _by_reason(reasons: Mapping[str, str]) -> str:
+    sites: dict[str, list[str]] = {}
+    for site, reason in reasons.items():
+        sites.setdefault(reason, []).append(site)
+    lines = [
+        f"Site{'s' if len(names) > 1 else ''} {quoted(names)}: {reason}"
+        for reason, names in sites.items()
+    ]
+    return "\n".join(lines[:_MOST_REASONS] + ["There are more."] * (len(lines) > _MOST_REASONS))

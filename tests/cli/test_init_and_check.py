@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from distsi_flower import analyze, load_study
+from support import distance, hospitals, with_markers, write_study
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_init_writes_a_study_that_runs(distsi, tmp_path, family):
+    tables = with_markers(hospitals(family))
+    tables["a"] = tables["a"].astype({"x2": object})
+    tables["a"].loc[20:29, "x2"] = "?"
+    odd = {s: t.rename(columns={"y": "y: #1", "patient": '[id] "x"'}) for s, t in tables.items()}
+    write_study(tmp_path, odd)
+    draft = tmp_path / "new" / "draft.yaml"
+    assert distsi("init", *tmp_path.glob("*.csv"), "--outcome", "y: #1", "--out", draft).code == 0
+    expected = analyze(tables, outcome="y", family=family, missing_values="?")
+    assert distance(analyze(load_study(draft)).table, expected.table) == 0
+    assert load_study(draft).exclude == ('[id] "x"',)
+
+
+def test_init_keeps_an_existing_file(distsi, tmp_path):
+    study = write_study(tmp_path, hospitals())
+    before = study.read_text()
+    assert distsi("init", tmp_path / "a.csv", "--outcome", "y", "--out", study).code == 2
+    assert study.read_text() == before
+
+
+def test_check_shows_rows_costly_columns_and_disagreements(distsi, tmp_path):
+    tables = hospitals()
+    tables["a"].loc[:199, "x3"] = np.nan
+    tables["b"] = tables["b"].replace({"west": "east"}).assign(extra=0.5)
+    code, out, err = distsi("check", write_study(tmp_path, tables))
+    shown = " ".join(out.split())
+    assert code == 0
+    assert "select" not in err
+    for words in (
+        "a 60 200 x3 200",
+        "ward=west b",
+        "not offered by 'a', 'c': 'extra'",
+        'exclude: ["x3"]',
+    ):
+        assert words in shown
+
+
+def test_check_still_shows_the_counts_when_the_study_cannot_run(distsi, tmp_path):
+    tables = {s: t.assign(**{f"x{i}": np.nan}) for i, (s, t) in enumerate(hospitals().items())}
+    code, out, err = distsi("check", write_study(tmp_path, tables))
+    assert code == 2
+    assert 'exclude: ["x0", "x1", "x2"]' in out
+    assert "No site can take part" in err
