@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test test-install lint coverage
+.PHONY: install demo test test-deployment test-install lint coverage
 
 install: $(INSTALLED)
 
@@ -16,6 +16,10 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest
+
+# Needs nginx, as from `apt install nginx-light`.
+test-deployment: $(INSTALLED)
+	$(BIN)/pytest -m slow tests/engines/test_deployment.py
 
 test-install: $(INSTALLED)
 	$(BIN)/pytest -m slow tests/test_install.py

@@ -9,7 +9,7 @@ from distsi_flower.envelope import ROLL_CALL, pack, unpack
 from distsi_flower.run_config import RunConfig
 from distsi_flower.study import Study
 
-from .hosting import hosted_sites
+from .hosting import answers, hosted_names
 
 
 def make_client_app(study: Study) -> ClientApp:
@@ -20,12 +20,11 @@ def make_client_app(study: Study) -> ClientApp:
 
 def _client_app(config_of: Callable[[Context], RunConfig]) -> ClientApp:
     def roll_call(message: Message, context: Context) -> Message:
-        sites = hosted_sites(context, config_of(context))
+        sites = hosted_names(context, config_of(context))
         return Message(pack(dict.fromkeys(sites, b"")), reply_to=message)
 
     def answer(message: Message, context: Context) -> Message:
-        sites = hosted_sites(context, config_of(context))
-        replies = {name: sites[name].answer(request) for name, request in unpack(message).items()}
+        replies = answers(unpack(message), context, config_of(context))
         return Message(pack(replies), reply_to=message)
 
     client_app = ClientApp()

@@ -8,7 +8,7 @@ _MARK = "distsi-relay "
 
 
 class Event(NamedTuple):
-    """`kind` is "progress", "outcome", or the name of one of our errors."""
+    """`kind` is "progress", "transcript", "outcome", or the name of one of our errors."""
 
     kind: str
     text: str

@@ -11,6 +11,8 @@ from distsi_flower.errors import InputError
 from distsi_flower.study import Policy, Study, load_study, validate
 from distsi_flower.study.plain_yaml import parse_yaml
 
+DEFAULT_WAIT = 600.0
+
 
 @dataclass(frozen=True)
 class RunConfig:
@@ -25,6 +27,12 @@ class RunConfig:
 
     check: bool = False
     """Whether to stop after the describe rounds, for `distsi check`."""
+
+    wait: float = DEFAULT_WAIT
+    """The seconds to wait for a site to connect, or to answer."""
+
+    resume: str = ""
+    """The path of a transcript whose finished rounds need not be asked again."""
 
     policy: str = ""
     """For simulated nodes only: the keys of their policy, as YAML."""

@@ -1,7 +1,10 @@
 """The Flower strategy for selective inference with distributed data."""
 
 import logging
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
@@ -9,17 +12,18 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from distsi_flower.data.sources import site_names
 from distsi_flower.envelope import pack, unpack
-from distsi_flower.errors import InputError
+from distsi_flower.errors import InputError, quoted
 from distsi_flower.protocol.coordinator import Coordinator
-from distsi_flower.report.record import Outcome
+from distsi_flower.protocol.transcript import file_sink
+from distsi_flower.report.record import ResultsRecord
 from distsi_flower.report.results import Results, results_of
+from distsi_flower.run_config import DEFAULT_WAIT
 from distsi_flower.study import Study
 
-from .roster import find_nodes, last_words
+from .exchange import exchange
+from .roster import Roster, last_words
 
 _log = logging.getLogger("flwr")
-
-_DEFAULT_TIMEOUT = 3600.0
 
 
 class DistSI(Strategy):
@@ -34,18 +38,24 @@ class DistSI(Strategy):
         print(strategy.results.summary())
 
     `progress` is called with one line of text as each round begins. Flower's log is the default.
+    `transcript` is a file in which to keep each message as it arrives.
     """
 
-    _nodes: dict[str, int]
-    _only_check = False
-
-    def __init__(self, study: Study, *, progress: Callable[[str], None] = _log.info) -> None:
+    def __init__(
+        self,
+        study: Study,
+        *,
+        progress: Callable[[str], None] = _log.info,
+        transcript: str | os.PathLike[str] | None = None,
+    ) -> None:
         if not isinstance(study, Study):
             raise InputError("DistSI needs a study. Write DistSI(load_study(path)).")
         self._study = study
         self._progress = progress
-        self._timeout = _DEFAULT_TIMEOUT
-        self._begin()
+        self._transcript = transcript
+        self._timeout = DEFAULT_WAIT
+        self._roster = Roster(progress)
+        self._nodes: dict[str, int] = {}
 
     @property
     def results(self) -> Results:
@@ -57,24 +67,24 @@ class DistSI(Strategy):
         grid: Grid,
         initial_arrays: ArrayRecord | None = None,
         num_rounds: int | None = None,
-        timeout: float = _DEFAULT_TIMEOUT,
+        timeout: float = DEFAULT_WAIT,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> Result:
-        """Run the study. `timeout` is how many seconds to wait for the sites, in each round.
+        """Run the study. `timeout` is how many seconds to wait for a site to connect or answer.
 
         The data decide how many rounds there are, and there is no model to start from or to
         evaluate, so the base class's other arguments have no effect.
         """
-        self._begin()
+        self._coordinator, self._roster = self._new_coordinator(), Roster(self._progress)
         self._timeout = timeout
         self.summary()
         result = Result()
         while self._coordinator.request:
             server_round = self._coordinator.round
             requests = self.configure_train(server_round, result.arrays, ConfigRecord(), grid)
-            replies = grid.send_and_receive(requests, timeout=timeout)
+            replies = self._with_one_retry(grid, requests)
             arrays, metrics = self.aggregate_train(server_round, replies)
             result.arrays = arrays or result.arrays
             result.train_metrics_clientapp[server_round] = metrics or MetricRecord()
@@ -83,45 +93,35 @@ class DistSI(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
-        """Address the Coordinator's next request to every site."""
-        request = self._coordinator.request
-        if request is None:
+        """Address the Coordinator's next request to every site, once they are online."""
+        if self._coordinator.request is None:
             return []
-        self._nodes = self._nodes or find_nodes(
-            grid, self._coordinator.sites, timeout=self._timeout, progress=self._progress
-        )
+        self._nodes = {}
+        messages = self._address(grid, self._coordinator.sites)
         self._progress(self._coordinator.progress)
-        data = request.encode()
-        by_node: dict[int, dict[str, bytes]] = {}
-        for site in self._coordinator.sites:
-            by_node.setdefault(self._nodes[site], {})[site] = data
-        return [
-            Message(pack(requests), node, f"train.{request.kind}", group_id=str(server_round))
-            for node, requests in by_node.items()
-        ]
+        return messages
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Pass the replies to the Coordinator. After the last round, return the estimates."""
-        if self._coordinator.request is None:
+        coordinator = self._coordinator
+        if coordinator.request is None:
             return None, None
         by_site = {}
         for reply in replies:
             if reply.has_error():
                 self._progress(f"A node failed. {last_words(reply)}")
-                continue
-            for site, data in unpack(reply).items():
-                if self._nodes.get(site) == reply.metadata.src_node_id:
-                    by_site[site] = data
-        self._coordinator.receive(by_site)
+            for site, data in self._contents(reply).items():
+                by_site[site] = data
+                coordinator.hear(site, data)
+        coordinator.receive(by_site)
         metrics = MetricRecord({"sites": len(by_site), "bytes": sum(map(len, by_site.values()))})
-        if self._coordinator.request or self._only_check:
+        if coordinator.request or not isinstance(coordinator.outcome, ResultsRecord):
             return None, metrics
         numbers = self.results.table.select_dtypes("number")
-        return ArrayRecord(
-            {name: Array(numbers[name].to_numpy()) for name in numbers.columns}
-        ), metrics
+        arrays = {name: Array(numbers[name].to_numpy()) for name in numbers.columns}
+        return ArrayRecord(arrays), metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -142,20 +142,47 @@ class DistSI(Strategy):
             study.method,
         )
 
-    def _begin(self) -> None:
-        self._coordinator = Coordinator(
-            self._study, site_names(self._study), only_check=self._only_check
-        )
-        self._nodes = {}
+    @cached_property
+    def _coordinator(self) -> Coordinator:
+        return self._new_coordinator()
 
+    def _new_coordinator(self) -> Coordinator:
+        sink = file_sink(Path(self._transcript)) if self._transcript else None
+        return Coordinator(self._study, site_names(self._study), transcript=sink)
 
-class Relayed(DistSI):
-    """For the `distsi` command, which may want a check in place of results."""
+    def _address(self, grid: Grid, sites: Collection[str]) -> list[Message]:
+        nodes = self._roster.wait_for(grid, sites, self._timeout)
+        self._nodes |= nodes
+        request, server_round = self._coordinator.request, self._coordinator.round
+        assert request
+        by_node: dict[int, list[str]] = {}
+        for site, node in nodes.items():
+            by_node.setdefault(node, []).append(site)
+        data, kind = request.encode(), f"train.{request.kind}"
+        return [
+            Message(pack(dict.fromkeys(hosted, data)), node, kind, group_id=str(server_round))
+            for node, hosted in by_node.items()
+        ]
 
-    def __init__(self, study: Study, *, progress: Callable[[str], None], only_check: bool) -> None:
-        self._only_check = only_check
-        super().__init__(study, progress=progress)
+    def _with_one_retry(self, grid: Grid, messages: list[Message]) -> Iterator[Message]:
+        """A site that never came online has had its wait already, and gets no second one."""
+        silent = set(self._nodes)
+        for reply in self._send(grid, messages):
+            silent -= self._contents(reply).keys()
+            yield reply
+        if silent:
+            self._progress(f"No reply from {quoted(sorted(silent))}. Asking once more")
+            yield from self._send(grid, self._address(grid, sorted(silent)))
 
-    @property
-    def outcome(self) -> Outcome:
-        return self._coordinator.outcome
+    def _send(self, grid: Grid, messages: list[Message]) -> Iterable[Message]:
+        if not messages:
+            return ()
+        if self._roster.is_deployed:
+            return exchange(grid, messages, self._timeout)
+        return grid.send_and_receive(messages, timeout=self._timeout)
+
+    def _contents(self, reply: Message) -> dict[str, bytes]:
+        """A node speaks only for the sites that it was asked as."""
+        contents = {} if reply.has_error() else unpack(reply)
+        node = reply.metadata.src_node_id
+        return {site: data for site, data in contents.items() if self._nodes.get(site) == node}

@@ -6,7 +6,7 @@ import typer
 
 from distsi_flower.errors import DistSIError
 
-from . import demo, init, run
+from . import demo, federation, init, run, site
 from .console import say
 
 app = typer.Typer(
@@ -22,6 +22,9 @@ app.command()(demo.demo)
 app.command()(init.init)
 app.command()(run.check)
 app.command()(run.run)
+app.command()(run.replay)
+app.add_typer(federation.app, name="federation")
+app.add_typer(site.app, name="site")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -10,7 +10,13 @@ if TYPE_CHECKING:
 
 
 def say(text: str) -> None:
-    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
+    print(_harmless(text), file=sys.stderr, flush=True)
+
+
+def show_lines(text: str) -> None:
+    """As `show`, but with no line folded."""
+    _spare_the_encoding()
+    print(_harmless(text), flush=True)
 
 
 def show(*blocks: "RenderableType") -> None:
@@ -18,9 +24,17 @@ def show(*blocks: "RenderableType") -> None:
 
     from distsi_flower.report.terminal import WIDTH_OFF_TERMINAL
 
-    if hasattr(sys.stdout, "reconfigure"):
-        # A name that the terminal's encoding lacks must not cost the user a finished run.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _spare_the_encoding()
     console = Console(width=None if sys.stdout.isatty() else WIDTH_OFF_TERMINAL)
     for block in blocks:
         console.print(block)
+
+
+def _harmless(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def _spare_the_encoding() -> None:
+    """A name that the terminal's encoding lacks must not cost the user a finished run."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")

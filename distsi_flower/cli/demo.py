@@ -9,7 +9,7 @@ import typer
 from distsi_flower.errors import InputError
 
 from .console import say, show
-from .options import Engine, EngineOption
+from .options import Engine, EngineOption, Venue
 from .run import run_and_report
 
 if TYPE_CHECKING:
@@ -27,17 +27,23 @@ def demo(
     from distsi_flower.engines.job import Job
     from distsi_flower.study import load_study
 
+    if engine is Engine.deployment:
+        raise InputError(
+            "The demo's hospitals are simulated. Use `--engine local` or `simulation`."
+        )
     say("Demo: readmission at four simulated hospitals. No row is a real patient.")
     with TemporaryDirectory() as scratch:
         folder = out or Path(scratch)
         _write_inputs(folder)
-        results = run_and_report(Job(load_study(folder / "study.yaml"), progress=say), engine, out)
+        results = run_and_report(
+            Job(load_study(folder / "study.yaml"), progress=say), Venue(engine), out
+        )
     _show_truth(results)
 
 
 def _write_inputs(folder: Path) -> None:
     from distsi_flower.demo import files
-    from distsi_flower.report.files import prepare_folder, write_atomically
+    from distsi_flower.storage import prepare_folder, write_atomically
 
     prepare_folder(folder)
     texts = files(folder)

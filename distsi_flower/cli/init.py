@@ -20,7 +20,7 @@ def init(
 ) -> None:
     """Write a commented study file from the data."""
     from distsi_flower.data.draft import draft_study
-    from distsi_flower.report.files import prepare_folder, write_atomically
+    from distsi_flower.storage import prepare_folder, write_atomically
 
     if out.exists():
         raise InputError(f"{out} exists. Move it, or choose another file with `--out`.")

@@ -1,7 +1,10 @@
-"""`distsi run` and `distsi check`."""
+"""`distsi run`, `distsi check` and `distsi replay`."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from distsi_flower.errors import InputError
 
@@ -9,11 +12,15 @@ from .console import say, show
 from .options import (
     Engine,
     EngineOption,
+    FederationOption,
     OutOption,
     PolicyOption,
+    ResumeOption,
     SetOption,
     SiteLogsOption,
     StudyArgument,
+    Venue,
+    WaitOption,
     job_of,
     run_on,
 )
@@ -30,9 +37,13 @@ def run(
     assignments: SetOption = None,
     policy: PolicyOption = None,
     site_logs: SiteLogsOption = None,
+    federation: FederationOption = None,
+    wait: WaitOption = None,
+    resume: ResumeOption = None,
 ) -> None:
     """Run a study, and print its selected terms with valid intervals."""
-    run_and_report(job_of(study_file, assignments, policy, site_logs), engine, out)
+    job = job_of(study_file, assignments, policy, site_logs)
+    run_and_report(job, Venue(engine, federation, wait, resume), out)
 
 
 def check(
@@ -41,25 +52,42 @@ def check(
     assignments: SetOption = None,
     policy: PolicyOption = None,
     site_logs: SiteLogsOption = None,
+    federation: FederationOption = None,
+    wait: WaitOption = None,
 ) -> None:
     """Before any fitting, show the rows that each site keeps and where the sites disagree."""
     from distsi_flower.report.record import SurveyRecord
     from distsi_flower.report.survey import render_survey
 
-    survey = run_on(engine, job_of(study_file, assignments, policy, site_logs, only_check=True))
+    job = job_of(study_file, assignments, policy, site_logs, only_check=True)
+    survey = run_on(Venue(engine, federation, wait), job)
     assert isinstance(survey, SurveyRecord)
     show("", render_survey(survey), "")
     if survey.problem:
         raise InputError(survey.problem)
 
 
-def run_and_report(job: "Job", engine: Engine, out: Path | None) -> "Results":
-    from distsi_flower.report.files import prepare_folder
+def replay(
+    transcript: Annotated[Path, typer.Argument(help="A transcript, or a run's `--out` folder.")],
+    level: Annotated[float | None, typer.Option(help="Another confidence level.")] = None,
+    out: OutOption = None,
+) -> None:
+    """Recompute a run's result from its transcript, with no site present."""
+    from distsi_flower.engines.replay import replay
     from distsi_flower.report.results import results_of
+
+    report(results_of(replay(transcript, level)), out)
+
+
+def run_and_report(job: "Job", venue: Venue, out: Path | None) -> "Results":
+    from distsi_flower.protocol.transcript import file_sink
+    from distsi_flower.report.results import results_of
+    from distsi_flower.storage import prepare_folder
 
     if out:
         prepare_folder(out)
-    results = results_of(run_on(engine, job))
+        job = replace(job, transcript=file_sink(out / "transcript.jsonl"))
+    results = results_of(run_on(venue, job))
     report(results, out)
     return results
 

@@ -18,8 +18,8 @@ _CAUSES: dict[Fault, str] = {
         "mark throughout."
     ),
     "units": (
-        "The numbers in {} carry a unit, such as % or kg. Export plain numbers, or list the "
-        "column under `categorical`."
+        "The numbers in {} carry a unit or a mark, as in 5%, 70 kg or (3). Export plain numbers, "
+        "or list the column under `categorical`."
     ),
     "huge": f"There is a value in {{}} that is infinite or over {LARGEST_NUMBER:g}. Correct it.",
     "twice": (

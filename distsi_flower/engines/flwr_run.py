@@ -1,9 +1,9 @@
 """Submitting a study with `flwr run`, and following it to its end."""
 
+import re
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 
 import tomli_w
@@ -11,55 +11,56 @@ from pydantic import TypeAdapter
 
 from distsi_flower import relay
 from distsi_flower.errors import ERRORS, FederationError
+from distsi_flower.flower_app import app_files
 from distsi_flower.report.record import Outcome
 from distsi_flower.run_config import RunConfig
+from distsi_flower.storage import prepare_folder, write_atomically
 
-_CONNECTION = "distsi"
+from .job import Job
+
+CONNECTION = "distsi"
 _LINES_OF_EVIDENCE = 12
 
 
 def write_app(folder: Path) -> Path:
-    """A Flower App that holds no code: its components are in the installed package."""
-    app = {
-        "publisher": "distsi",
-        "fab-include": ["/README.md"],
-        "components": {
-            "serverapp": "distsi_flower.strategies:app",
-            "clientapp": "distsi_flower.clients:app",
-        },
-        "config": asdict(RunConfig()),
-    }
-    project = {"name": "distsi-flower", "version": version("distsi-flower")}
-    _write_toml(folder / "pyproject.toml", {"project": project, "tool": {"flwr": {"app": app}}})
-    (folder / "README.md").write_text("This Flower App runs the installed distsi-flower.\n")
+    prepare_folder(folder)
+    for name, text in app_files().items():
+        write_atomically(folder / name, text)
     return folder
+
+
+def write_connection(home: Path, connection: Mapping[str, object]) -> None:
+    _write_toml(home / "flwr" / "config.toml", {"superlink": {CONNECTION: connection}})
 
 
 def prepare_run(home: Path, connection: Mapping[str, object], config: RunConfig) -> list[str]:
     """Write what `flwr run` needs into a private `home`, and return the command."""
-    _write_toml(home / "flwr" / "config.toml", {"superlink": {_CONNECTION: connection}})
+    write_connection(home, connection)
     _write_toml(home / "run.toml", asdict(config))
     app = write_app(home / "app")
     return [
         "flwr",
         "run",
         str(app),
-        _CONNECTION,
+        CONNECTION,
         "--stream",
         "--run-config",
         str(home / "run.toml"),
     ]
 
 
-def follow(output: Iterable[str], progress: Callable[[str], None]) -> Outcome:
+def follow(output: Iterable[str], job: Job) -> Outcome:
     """`flwr run` exits 0 after a failed run, so only relayed results count as success."""
     evidence: deque[str] = deque(maxlen=_LINES_OF_EVIDENCE)
     for line in output:
         match relay.parse(line):
             case None:
-                evidence.extend(filter(None, [line.rstrip()]))
+                evidence.extend(filter(None, [unstyled(line)]))
             case ("progress", text):
-                progress(text)
+                job.progress(text)
+            case ("transcript", text):
+                if job.transcript:
+                    job.transcript(text)
             case ("outcome", text):
                 return TypeAdapter(Outcome).validate_json(text)
             case (error, text):
@@ -67,14 +68,19 @@ def follow(output: Iterable[str], progress: Callable[[str], None]) -> Outcome:
     raise stopped_early("Flower stopped before the study ended", evidence)
 
 
+def unstyled(line: str) -> str:
+    """A line of Flower's output, without its colours."""
+    return re.sub(r"\x1b\[[\d;]*m", "", line).rstrip()
+
+
 def stopped_early(what: str, output: Iterable[str]) -> FederationError:
     lines = "\n".join(deque(output, maxlen=_LINES_OF_EVIDENCE))
     return FederationError(
-        f"{what}. Check that the machine has memory and disk to spare, and try again. Flower's "
-        f"last output was:\n{lines}"
+        f"{what}. Check that the SuperLink still runs and has memory and disk to spare, and try "
+        f"again. Flower's last output was:\n{lines}"
     )
 
 
 def _write_toml(path: Path, content: Mapping[str, object]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(tomli_w.dumps(content), encoding="utf-8")
+    prepare_folder(path.parent)
+    write_atomically(path, tomli_w.dumps(content))

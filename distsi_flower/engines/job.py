@@ -1,9 +1,10 @@
 """What an engine is asked to do."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
+from distsi_flower.protocol.transcript import Sink
 from distsi_flower.study import Policy, Study
 
 
@@ -13,6 +14,7 @@ class Job:
 
     study: Study
     only_check: bool = False
-    policy: Policy = field(default_factory=Policy)
+    policy: Policy | None = None
     site_logs: Path | None = None
+    transcript: Sink | None = None
     progress: Callable[[str], None] = lambda line: None

@@ -10,6 +10,7 @@ from distsi_flower.data.sources import Source, frame_source, site_sources
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.coordinator import Coordinator
 from distsi_flower.protocol.site import Site
+from distsi_flower.protocol.site_log import SiteLog
 from distsi_flower.report.record import Outcome
 from distsi_flower.report.results import Results, results_of
 from distsi_flower.study import Policy, Study, validate
@@ -55,10 +56,12 @@ def analyze(
 
 def run_locally(job: Job, sources: Mapping[str, Source] | None = None) -> Outcome:
     sites = {
-        name: Site(name, source, job.policy, log_folder=job.site_logs)
+        name: Site(name, source, job.policy, log=SiteLog(job.site_logs, name))
         for name, source in (sources or site_sources(job.study)).items()
     }
-    coordinator = Coordinator(job.study, tuple(sites), only_check=job.only_check)
+    coordinator = Coordinator(
+        job.study, tuple(sites), only_check=job.only_check, transcript=job.transcript
+    )
     while coordinator.request:
         job.progress(coordinator.progress)
         request = coordinator.request.encode()

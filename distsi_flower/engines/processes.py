@@ -4,9 +4,11 @@ import os
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from types import FrameType
 from typing import IO, NoReturn
 
@@ -27,7 +29,7 @@ class ProcessTree:
         self._sessions: set[int] = set()
 
     def start(
-        self, command: Sequence[str], output: IO[str] | int = subprocess.PIPE
+        self, command: Sequence[str], output: IO[str] | int | None = subprocess.PIPE
     ) -> subprocess.Popen[str]:
         child = subprocess.Popen(
             command,
@@ -43,6 +45,41 @@ class ProcessTree:
         self._children.append(child)
         self._sessions.add(child.pid)
         return child
+
+    def lines(self, child: subprocess.Popen[str]) -> Iterator[str]:
+        """The child's output, until it ends. A helper that outlives it would hold the pipe open."""
+        queue: SimpleQueue[str | None] = SimpleQueue()
+
+        def read() -> None:
+            with suppress(ValueError):  # The pipe is closed when the tree is killed.
+                for line in child.stdout or ():
+                    queue.put(line)
+            queue.put(None)
+
+        threading.Thread(target=read, daemon=True).start()
+        surveyed = 0.0
+        while True:
+            if time.monotonic() > surveyed + 1:
+                self.survey()
+                surveyed = time.monotonic()
+            try:
+                if (line := queue.get(timeout=1)) is None:
+                    return
+                yield line
+            except Empty:
+                if child.poll() is not None:
+                    return
+
+    def all_are_running(self) -> bool:
+        self.survey()
+        return all(child.poll() is None for child in self._children)
+
+    def ask_to_end(self, seconds: float) -> None:
+        self.survey()
+        for child in reversed(self._children):
+            child.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(seconds)
 
     def survey(self) -> set[psutil.Process]:
         """Every living member. Call it now and then, since an orphan forgets its parent."""
@@ -65,13 +102,18 @@ class ProcessTree:
                 with suppress(psutil.NoSuchProcess):
                     member.kill()
         for child in self._children:
-            child.communicate()
+            child.wait()
+            if child.stdout:
+                child.stdout.close()
         # The system takes a moment to clear orphans from its list, and some containers never do.
         psutil.wait_procs(killed, timeout=3)
 
 
 @contextmanager
-def process_tree(environment: Mapping[str, str], folder: Path) -> Iterator[ProcessTree]:
+def process_tree(
+    environment: Mapping[str, str], folder: Path, *, grace: float = 0
+) -> Iterator[ProcessTree]:
+    """On leaving, each child gets `grace` seconds to end by itself."""
     tree = ProcessTree(environment, folder)
     with _on_stop_signals(_leave):
         try:
@@ -79,6 +121,8 @@ def process_tree(environment: Mapping[str, str], folder: Path) -> Iterator[Proce
         finally:
             # An impatient second Ctrl-C must not cut the clearing up short.
             with _on_stop_signals(signal.SIG_IGN):
+                if grace:
+                    tree.ask_to_end(grace)
                 tree.kill()
 
 

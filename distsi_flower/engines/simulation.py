@@ -4,12 +4,9 @@
 """
 
 import os
-import socket
-import subprocess
 import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,16 +18,14 @@ from distsi_flower.run_config import RunConfig
 from .flwr_run import follow, prepare_run, stopped_early
 from .job import Job
 from .processes import ProcessTree, process_tree
-from .sandbox import free_port, private_environment
-
-_STARTUP_SECONDS = 180
+from .sandbox import comes_to_listen, free_port, private_environment
 
 # Ray keeps sockets some 70 characters below its folder, and a socket's path may have only 103.
 _LONGEST_TEMP_FOLDER = 16
 
 
 def run_simulation(job: Job) -> Outcome:
-    study, progress = job.study, job.progress
+    study = job.study
     if find_spec("ray") is None:
         raise InputError(
             "The simulation engine needs Ray, which is not installed. Run "
@@ -40,7 +35,7 @@ def run_simulation(job: Job) -> Outcome:
     sites = tuple(site_sources(study))
     study.on_sites(sites)
     nodes = len(sites)
-    progress(f"Starting Flower's Simulation Engine with {nodes} nodes")
+    job.progress(f"Starting Flower's Simulation Engine with {nodes} nodes")
     with _private_home() as home:
         environment = private_environment(home) | {"RAY_TMPDIR": str(home)}
         with process_tree(environment, home) as tree:
@@ -49,19 +44,14 @@ def run_simulation(job: Job) -> Outcome:
                 study=study.model_dump_json(),
                 relay=True,
                 check=job.only_check,
-                policy=job.policy.model_dump_json(),
+                policy=job.policy.model_dump_json() if job.policy else "",
                 logs=str(job.site_logs or ""),
             )
             federation = f"num-supernodes={nodes} client-resources-num-cpus=1"
             run = tree.start(
                 [*prepare_run(home, connection, config), "--federation-config", federation]
             )
-
-            def survey_and_report(line: str) -> None:
-                tree.survey()
-                progress(line)
-
-            return follow(run.stdout or (), survey_and_report)
+            return follow(tree.lines(run), job)
 
 
 @contextmanager
@@ -85,17 +75,8 @@ def _start_superlink(tree: ProcessTree, home: Path) -> str:
             ],
             output,
         )
-    if not _comes_to_listen(superlink, port):
+    if not comes_to_listen(superlink, port):
         lines = log.read_text(errors="replace").splitlines()
         raise stopped_early("Flower's SuperLink did not start", lines)
     tree.survey()
     return f"127.0.0.1:{port}"
-
-
-def _comes_to_listen(server: subprocess.Popen[str], port: int) -> bool:
-    deadline = time.monotonic() + _STARTUP_SECONDS
-    while server.poll() is None and time.monotonic() < deadline:
-        with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
-            return True
-        time.sleep(0.1)
-    return False

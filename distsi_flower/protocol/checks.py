@@ -3,8 +3,23 @@
 import numpy as np
 
 from distsi_flower.errors import FederationError
+from distsi_flower.stats.arrays import Floats
 
-from .messages import Plan, Role, Selection, Statistics, Summaries
+from .messages import PartReport, Plan, Request, Role, Selection, Statistics, Summaries
+
+_MOST_BYTES = 64 * 2**20
+_BYTES_FOR_WORDS = 2**16
+_BYTES_PER_NUMBER = 30
+_LARGEST = 1e250
+
+
+def check_size(site: str, reply: bytes, request: Request) -> None:
+    most = _MOST_BYTES
+    if isinstance(request, Statistics):
+        terms = len(request.model)
+        most = _BYTES_FOR_WORDS + 2 * _BYTES_PER_NUMBER * terms * (terms // 2 + 10)
+    if len(reply) > most:
+        raise _mismatch(site, f"is oversized, at {len(reply):,} bytes where {most:,} suffice")
 
 
 def check_selection(site: str, selection: Selection, plan: Plan) -> None:
@@ -27,7 +42,14 @@ def check_summaries(
     for role, part in reply.parts.items():
         if len(part.point) != len(request.model):
             raise _mismatch(site, "has the wrong number of terms")
-        if request.point not in (None, part.point):
+        if not _is_semi_definite(part.information_matrix()):
+            raise _mismatch(site, "has an indefinite information matrix")
+        if (
+            np.abs([*part.point, *part.score, *part.information, part.pearson, part.gain]).max()
+            > _LARGEST
+        ):
+            raise _mismatch(site, "has numbers too large to be summaries")
+        if request.point and not _is_at(part, np.array(request.point)):
             raise _mismatch(site, "is for another point than the one asked for")
         if (part.lasso is not None) != (role == "selecting"):
             raise _mismatch(site, "has a Lasso solution for the wrong part")
@@ -38,8 +60,27 @@ def check_summaries(
                 raise _mismatch(site, "selects other terms than it did before")
 
 
+def _is_semi_definite(information: Floats) -> bool:
+    variances = information.diagonal()
+    varies = variances > 0
+    if information[~varies].any():
+        return False
+    spread = np.sqrt(variances[varies])
+    with np.errstate(over="ignore"):
+        correlations = information[np.ix_(varies, varies)] / spread / spread[:, None]
+    if np.abs(correlations).max(initial=0) > 2:
+        return False
+    return bool(np.linalg.eigvalsh(correlations).min(initial=0) > -1e-8)
+
+
+def _is_at(part: PartReport, point: Floats) -> bool:
+    """To a thousandth of a standard error: a replay on another machine rounds differently."""
+    gap = np.array(part.point) - point
+    return bool(gap @ part.information_matrix() @ gap < 1e-6)
+
+
 def _mismatch(site: str, fault: str) -> FederationError:
     return FederationError(
-        f"The reply of site {site!r} {fault}. Make sure that its data does not change during a "
-        "study, and run the study again."
+        f"The reply of site {site!r} {fault}. Check that it runs the same release of "
+        "distsi-flower and that its data does not change, and run the study again."
     )

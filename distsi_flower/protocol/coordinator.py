@@ -1,21 +1,18 @@
-"""The Coordinator: asks every site the same question each round, and then solves."""
+"""The Coordinator: asks every site the same question each round, and keeps the record of it."""
 
 from collections.abc import Mapping
-from contextlib import suppress
+
+from pydantic import BaseModel
 
 from distsi_flower.errors import FederationError, InputError, quoted
 from distsi_flower.report.record import Outcome
 from distsi_flower.study import Study
 
-from . import cautions
-from .agreement import agree
-from .checks import check_selection
-from .estimation import Estimation, SiteWithdrew
+from .conduct import check, conduct
 from .findings import Findings
-from .messages import Request, Select, Selection, Statistics
-from .model_choice import choose_model
-from .panel import Panel, Rounds
-from .survey import survey_of
+from .messages import Request
+from .panel import Panel
+from .transcript import Answered, Asked, Closed, Opening, Sink, Transcript
 
 _PURPOSES = {
     "describe": "sites describe their columns",
@@ -30,13 +27,29 @@ class Coordinator:
     With `only_check` it stops after the describe rounds, and its `outcome` is a survey.
     """
 
-    def __init__(self, study: Study, sites: tuple[str, ...], *, only_check: bool = False) -> None:
+    request: Request | None
+
+    def __init__(
+        self,
+        study: Study,
+        sites: tuple[str, ...],
+        *,
+        only_check: bool = False,
+        transcript: Sink | None = None,
+    ) -> None:
         self.round = 1
-        self._panel = Panel(sites)
-        self._findings = Findings(study, dict.fromkeys(self.sites, 0), self._panel.absent)
+        self._study = study
+        self._only_check = only_check
+        self._sink = transcript
+        self._bytes_sent = dict.fromkeys(sorted(sites), 0)
+        self._failed: dict[str, str] = {}
+        self._stamps: dict[str, str] = {}
+        self._heard: set[str] = set()
+        self._answered: list[tuple[Request, Mapping[str, bytes]]] = []
         self._outcome: Outcome | None = None
-        self._rounds = (self._check if only_check else self._conduct)(study.on_sites(self.sites))
-        self.request: Request | None = next(self._rounds)
+        self._start()
+        self._record(Opening(study=study, sites=sites))
+        self._record_request()
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -53,41 +66,83 @@ class Coordinator:
             raise FederationError(f"There are no results: round {self.round} has not finished.")
         return self._outcome
 
+    def hear(self, site: str, reply: bytes) -> None:
+        """Put a reply in the transcript at once, before the round is over."""
+        if self._sink and site not in self._heard:
+            self._heard.add(site)
+            self._record(
+                Answered(round=self.round, site=site, message=reply.decode(errors="replace"))
+            )
+
     def receive(self, replies: Mapping[str, bytes]) -> None:
-        if silent := [site for site in self.sites if site not in replies]:
+        """End the round. A site with no reply has failed."""
+        replies = {site: replies[site] for site in self.sites if site in replies}
+        silent = [site for site in self.sites if site not in replies]
+        for site, reply in replies.items():
+            self.hear(site, reply)
+            self._bytes_sent[site] += len(reply)
+        if silent and (self._study.on_site_failure == "stop" or not replies):
             raise FederationError(
                 f"No reply came from {quoted(silent)} in round {self.round}. Check that each is "
-                "running and connected, and run the study again."
+                "running and connected, and run the study again"
+                + (", or set `on_site_failure: continue`." if replies else ".")
             )
-        for site in self.sites:
-            self._findings.bytes_sent[site] += len(replies[site])
+        assert self.request
+        self._answered.append((self.request, replies))
+        if silent:
+            reason = f"it did not answer in round {self.round}, so the study began again without it"
+            self._failed |= dict.fromkeys(silent, reason)
+            self._start()
+        else:
+            self._advance(replies)
+        self._reuse_answers()
+        self._record(Closed(round=self.round))
+        if self.request:
+            self.round += 1
+            self._heard.clear()
+            self._record_request()
+
+    def catch_up(self, transcript: Transcript) -> None:
+        """Go through an earlier run's finished rounds, and ask no site."""
+        for replies in transcript.rounds:
+            if self.request is None:
+                raise InputError(
+                    "The transcript goes on after its study ends. Use an unedited one."
+                )
+            self.receive(replies)
+
+    def _start(self) -> None:
+        self._panel = Panel(tuple(self._bytes_sent), self._stamps)
+        for site, reason in self._failed.items():
+            self._panel.excuse(site, reason)
+        self._findings = Findings(self._study, self._bytes_sent, self._panel.absent)
+        study = self._study.on_sites(tuple(self._bytes_sent))
+        self._rounds = (check if self._only_check else conduct)(study, self._panel, self._findings)
+        self.request = next(self._rounds)
+
+    def _advance(self, replies: Mapping[str, bytes]) -> None:
+        self._findings.rounds = self.round
         try:
             self.request = self._rounds.send(replies)
-            self.round += 1
-        except StopIteration:
-            self.request = None
+        except StopIteration as end:
+            self.request, self._outcome = None, end.value
 
-    def _check(self, study: Study) -> Rounds[None]:
-        problem = None
-        try:
-            yield from agree(study, self._panel, self._findings)
-        except InputError as error:
-            if not self._findings.descriptions:
-                raise
-            problem = str(error)
-        self._outcome = survey_of(self._findings, problem)
+    def _reuse_answers(self) -> None:
+        """After a new start, the sites that remain need not answer the same question again."""
+        while self._failed and self.request:
+            known = [
+                replies
+                for request, replies in self._answered
+                if request == self.request and all(site in replies for site in self.sites)
+            ]
+            if not known:
+                return
+            self._advance(known[0])
 
-    def _conduct(self, study: Study) -> Rounds[None]:
-        panel, found = self._panel, self._findings
-        plan = yield from agree(study, panel, found)
-        selections = yield from panel.ask(Select(plan=plan), Selection)
-        for site, selection in selections.items():
-            check_selection(site, selection, plan)
-        while not found.solution and (model := choose_model(plan, panel, selections)):
-            with suppress(SiteWithdrew):
-                estimation = Estimation(Statistics(plan=plan, model=model), panel, selections)
-                found.solution = yield from estimation.solve()
-        found.note_selections(plan, {site: selections[site] for site in panel.sites})
-        found.warnings += cautions.about_parts(study, found.selections)
-        found.warnings += found.solution.warnings if found.solution else [cautions.NOTHING_SELECTED]
-        self._outcome = found.record(rounds=self.round)
+    def _record_request(self) -> None:
+        if self._sink and self.request:
+            self._record(Asked(round=self.round, message=self.request.encode().decode()))
+
+    def _record(self, entry: BaseModel) -> None:
+        if self._sink:
+            self._sink(entry.model_dump_json())

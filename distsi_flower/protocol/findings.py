@@ -41,6 +41,7 @@ class Findings:
     selections: dict[str, Selection] = field(default_factory=dict)
     selected_by: dict[str, set[Term]] = field(default_factory=dict)
     solution: Solution | None = None
+    rounds: int = 0
     warnings: list[str] = field(default_factory=list)
 
     def note_selections(self, plan: Plan, selections: dict[str, Selection]) -> None:
@@ -61,7 +62,7 @@ class Findings:
         ]
         return absences + self.warnings
 
-    def record(self, *, rounds: int) -> ResultsRecord:
+    def record(self) -> ResultsRecord:
         solution = self.solution
         coefficients, baselines, one_step = [], Baselines(), {}
         if solution:
@@ -77,7 +78,7 @@ class Findings:
         return ResultsRecord(
             study=self.study.model_copy(update={"holdout": self.study.holdout_share}),
             dispersion=solution.dispersion if solution else None,
-            rounds=rounds,
+            rounds=self.rounds,
             warnings=self.all_warnings(),
             candidate_terms=len(self.schema.terms),
             references=self.schema.references,

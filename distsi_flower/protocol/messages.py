@@ -36,6 +36,12 @@ class Message(Record):
         return self.model_dump_json().encode()
 
 
+class Answer(Message):
+    """A deployed site's `stamp` stays the same as long as its data and its config do."""
+
+    stamp: str = ""
+
+
 class Plan(Record):
     """The agreed design. The study's `sites` are names."""
 
@@ -72,12 +78,12 @@ class Statistics(Message):
         return self
 
 
-class Description(Message):
+class Description(Answer):
     kind: Literal["description"] = "description"
     table: TableDescription
 
 
-class Selection(Message):
+class Selection(Answer):
     """The penalised terms that the Lasso chose, and the rows of each part that may be used.
 
     The rest says what the site's policy did, and how large a model it allows.
@@ -166,19 +172,19 @@ class PartReport(Record):
         )
 
 
-class Summaries(Message):
+class Summaries(Answer):
     kind: Literal["summaries"] = "summaries"
     parts: dict[Role, PartReport]
 
 
-class Withdrawal(Message):
+class Withdrawal(Answer):
     """The site sits out, and the study goes on without it."""
 
     kind: Literal["withdrawal"] = "withdrawal"
     reason: str
 
 
-class Refusal(Message):
+class Refusal(Answer):
     """Why a site cannot answer. `reason` never holds a cell's value."""
 
     kind: Literal["refusal"] = "refusal"
@@ -199,14 +205,15 @@ class _Version(BaseModel):
     protocol: int
 
 
-def decode(kinds: TypeAdapter[M], data: bytes, *, sender: str) -> M:
+def decode(kinds: TypeAdapter[M], data: bytes, *, sender: str, receiver: str) -> M:
     """Check a message's version, types, shapes and finiteness."""
     try:
         version = _Version.model_validate_json(data).protocol
         if version != PROTOCOL_VERSION:
             raise FederationError(
-                f"{sender} speaks protocol {version}, and its peer speaks {PROTOCOL_VERSION}. "
-                "Upgrade distsi-flower on the side with the lower number."
+                f"{sender} speaks protocol {version}, and {receiver} speaks {PROTOCOL_VERSION}. "
+                f"{sender if version < PROTOCOL_VERSION else receiver.capitalize()} should upgrade "
+                "distsi-flower."
             )
         return kinds.validate_json(data)
     except ValidationError as error:

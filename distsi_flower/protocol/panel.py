@@ -5,7 +5,8 @@ from typing import TypeVar
 
 from distsi_flower.errors import ERRORS, FederationError, InputError, quoted
 
-from .messages import REPLIES, Message, Refusal, Request, Withdrawal, decode
+from .checks import check_size
+from .messages import REPLIES, Message, Refusal, Reply, Request, Withdrawal, decode
 
 T = TypeVar("T")
 M = TypeVar("M", bound=Message)
@@ -19,16 +20,15 @@ _MOST_REASONS = 4
 class Panel:
     """`sites` are in order of name, and `absent` gives each other site's reason."""
 
-    def __init__(self, sites: tuple[str, ...]) -> None:
+    def __init__(self, sites: tuple[str, ...], stamps: dict[str, str]) -> None:
+        self._stamps = stamps
         self.sites = tuple(sorted(sites))
         self.absent: dict[str, str] = {}
 
     def ask(self, request: Request, expected: type[M]) -> Rounds[dict[str, M]]:
         """One round. A site that withdraws is excused, and a refusal is raised."""
         data = yield request
-        replies = {
-            site: decode(REPLIES, data[site], sender=f"Site {site!r}") for site in self.sites
-        }
+        replies = {site: self._open(site, data[site], request) for site in self.sites}
         refusals = {site: reply for site, reply in replies.items() if isinstance(reply, Refusal)}
         if refusals:
             kind = ERRORS[next(iter(refusals.values())).error]
@@ -52,6 +52,19 @@ class Panel:
         if not self.sites:
             reasons = _by_reason({site: f"{reason}." for site, reason in self.absent.items()})
             raise InputError(f"No site can take part.\n{reasons}")
+
+    def _open(self, site: str, data: bytes, request: Request) -> Reply:
+        check_size(site, data, request)
+        reply = decode(REPLIES, data, sender=f"Site {site!r}", receiver="the centre")
+        if (
+            not isinstance(reply, Refusal)
+            and self._stamps.setdefault(site, reply.stamp) != reply.stamp
+        ):
+            raise FederationError(
+                f"The data or the config of site {site!r} changed during the study. Run the study "
+                "again from the start."
+            )
+        return reply
 
 
 def _by_reason(reasons: Mapping[str, str]) -> str:

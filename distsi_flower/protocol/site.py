@@ -1,17 +1,14 @@
 """The Site: the only thing that touches rows, and the only way that anything leaves them."""
 
 import hashlib
-import traceback
-from collections.abc import MutableMapping
-from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from distsi_flower.data.raw import RawTable
 from distsi_flower.data.sources import Source, text_columns
 from distsi_flower.data.table import StudyTable
-from distsi_flower.errors import DataError, DistSIError, FederationError, error_name
+from distsi_flower.errors import FederationError
 from distsi_flower.study import Policy, Study
 
 from .guards import SittingOut
@@ -20,7 +17,6 @@ from .messages import (
     Describe,
     Description,
     Plan,
-    Refusal,
     Reply,
     Request,
     Select,
@@ -31,10 +27,18 @@ from .site_log import SiteLog
 from .site_model import SiteModel
 
 
+class Ledger(Protocol):
+    """The digests of the requests that a site has answered in this run."""
+
+    def __contains__(self, digest: str, /) -> bool: ...
+    def __len__(self) -> int: ...
+    def __setitem__(self, digest: str, value: bool, /) -> None: ...
+
+
 class Site:
     """Answers requests from one table, under the site's policy.
 
-    `ledger` lists the requests answered in this run. All else that a site remembers is a cache.
+    All that it remembers, but for the `ledger`, is a cache. `stamp` goes on each reply.
     """
 
     def __init__(
@@ -43,14 +47,16 @@ class Site:
         source: Source,
         policy: Policy | None = None,
         *,
-        log_folder: Path | None = None,
-        ledger: MutableMapping[str, Any] | None = None,
+        log: SiteLog | None = None,
+        ledger: Ledger | None = None,
+        stamp: str = "",
     ) -> None:
         self.name = name
         self._source = source
         self._policy = policy or Policy()
-        self._log = SiteLog(log_folder, name) if log_folder else None
-        self._ledger = {} if ledger is None else ledger
+        self._log = log or SiteLog(None, name)
+        self._stamp = stamp
+        self._ledger: Ledger = {} if ledger is None else ledger
         self._cached_raw: tuple[frozenset[str], RawTable] | None = None
         self._cached_table: tuple[Study, StudyTable] | None = None
         self._cached_model: SiteModel | None = None
@@ -58,26 +64,22 @@ class Site:
     def answer(self, request: bytes) -> bytes:
         """Never raises: a fault becomes a refusal, which holds no cell's value."""
         try:
-            reply = self._reply_or_refusal(request).encode()
-            if self._log:
-                self._log.sent(reply)
+            reply = self._reply_or_withdrawal(request)
+            data = reply.model_copy(update={"stamp": self._stamp}).encode()
+            self._log.sent(data)
         except Exception as error:
-            return refusal(error).encode()
-        return reply
+            return self._log.refuse(error)
+        return data
 
-    def _reply_or_refusal(self, data: bytes) -> Reply:
+    def _reply_or_withdrawal(self, data: bytes) -> Reply:
+        request = decode(REQUESTS, data, sender="The centre", receiver="this site")
+        self._count(data)
         try:
-            request = decode(REQUESTS, data, sender="The centre")
-            self._count(data)
             # NumPy would print its warnings, and the checks on each result make them needless.
             with np.errstate(all="ignore"):
                 return self._reply_to(request)
         except SittingOut as reason:
             return Withdrawal(reason=str(reason))
-        except Exception as error:
-            if self._log:
-                self._log.private(_detail(error))
-            return refusal(error)
 
     def _count(self, request: bytes) -> None:
         """A request that is repeated, as after a lost reply, tells the centre nothing new."""
@@ -116,20 +118,3 @@ class Site:
         if self._cached_model is None or self._cached_model.plan != plan:
             self._cached_model = SiteModel(self.name, self._table(plan.study), plan, self._policy)
         return self._cached_model
-
-
-def refusal(error: Exception) -> Refusal:
-    """Our own messages are written to be shared. A library's may quote a cell."""
-    if not isinstance(error, DistSIError):
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        error = FederationError(
-            f"It met an unexpected {type(error).__name__} in {Path(place.filename).name}, line "
-            f"{place.lineno}. Please report this as a bug in distsi-flower."
-        )
-    return Refusal.model_validate({"error": error_name(error), "reason": str(error)})
-
-
-def _detail(error: Exception) -> str:
-    if isinstance(error, DataError):
-        return f"{error}\n{error.detail}"
-    return str(error) if isinstance(error, DistSIError) else traceback.format_exc()

@@ -1,25 +1,14 @@
 """The result files."""
 
-import os
 from pathlib import Path
 
 import numpy as np
 
-from distsi_flower.errors import InputError
+from distsi_flower.storage import prepare_folder, write_atomically
 
 from .record import ResultsRecord
 from .tables import NUMBERS, coefficient_table
 from .wording import RATIOS
-
-
-def prepare_folder(folder: Path) -> None:
-    """Call before a long run, so that it cannot end with nowhere to write."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise _unwritable(folder, error.strerror) from None
-    if not os.access(folder, os.W_OK):
-        raise _unwritable(folder, "Permission denied")
 
 
 def write_result_files(record: ResultsRecord, folder: Path) -> list[Path]:
@@ -34,22 +23,6 @@ def write_result_files(record: ResultsRecord, folder: Path) -> list[Path]:
     for path, text_of in writers.items():
         write_atomically(path, text_of(record))
     return list(writers)
-
-
-def write_atomically(path: Path, text: str) -> None:
-    """A reader sees the old file or the new one, and never part of either."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        draft.write_bytes(text.encode())
-        draft.replace(path)
-    except OSError as error:
-        raise _unwritable(path, error.strerror) from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _unwritable(path: Path, cause: str | None) -> InputError:
-    return InputError(f"Cannot write to {path}: {cause}. Choose another place for the output.")
 
 
 def _results_json(record: ResultsRecord) -> str:

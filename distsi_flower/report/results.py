@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from distsi_flower.errors import InputError
 from distsi_flower.stats import wald
+from distsi_flower.storage import read_bytes
 from distsi_flower.study import Study
 
 from .files import write_result_files
@@ -126,9 +127,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     """Open a `results.json`, or the folder that holds one."""
     file = Path(path, "results.json") if Path(path).is_dir() else Path(path)
     try:
-        return Results(ResultsRecord.model_validate_json(file.read_bytes()))
-    except OSError as error:
-        raise InputError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
+        return Results(ResultsRecord.model_validate_json(read_bytes(file)))
     except ValidationError:
         raise InputError(
             f"{file} is not a results file that this release can read. If a later release wrote "

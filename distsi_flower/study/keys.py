@@ -2,15 +2,14 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from distsi_flower.errors import InputError, quoted, suggestion
 from distsi_flower.text import fold
 
 from .files import Sites, SplitFile
-from .values import Name, Names, Positive, Settings, Text, as_list
+from .values import Name, Names, Positive, Settings, Text, Versioned, as_list
 
-STUDY_FORMAT = 1
 _DEFAULT_HOLDOUT = 0.25
 
 
@@ -44,10 +43,9 @@ Dispersion = Annotated[
 ]
 
 
-class Study(Settings):
+class Study(Versioned):
     """A validated study. Get one from `load_study`."""
 
-    format: int = STUDY_FORMAT
     outcome: Name
     family: Literal["gaussian", "binomial", "poisson"]
     event: Names = ()
@@ -69,7 +67,7 @@ class Study(Settings):
     dispersion: Dispersion = "estimate"
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     seed: int = 0
-    on_site_failure: Literal["stop"] = "stop"
+    on_site_failure: Literal["stop", "continue"] = "stop"
 
     @property
     def holdout_share(self) -> float:
@@ -97,6 +95,13 @@ class Study(Settings):
             "missing_values": tuple(column for column in by_column if column != "*"),
         }
 
+    def at_one_site(self, name: str) -> "Study":
+        """The nearest study that one site can run alone."""
+        alone = {"sites": (name,), "holdout_sites": (), "holdout": self.holdout_share}
+        return self.model_copy(
+            update=alone | {"method": "mle" if self.method == "paper" else self.method}
+        )
+
     def on_sites(self, names: tuple[str, ...]) -> "Study":
         """The study as sites receive it: names in place of paths."""
         for name in self.holdout_sites:
@@ -111,13 +116,6 @@ class Study(Settings):
                 "Take at least one off that list."
             )
         return self.model_copy(update={"sites": tuple(sorted(names))})
-
-    @field_validator("format")
-    @classmethod
-    def _refuse_other_formats(cls, given: int) -> int:
-        if given != STUDY_FORMAT:
-            raise ValueError(f"this release reads format {STUDY_FORMAT}. Upgrade distsi-flower.")
-        return given
 
     @model_validator(mode="after")
     def _refuse_contradictions(self) -> Self:

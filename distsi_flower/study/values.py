@@ -12,6 +12,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationInfo,
+    field_validator,
     model_validator,
 )
 
@@ -64,4 +65,17 @@ class Settings(BaseModel):
                 remedy = suggestion(str(key), cls.model_fields)
                 remedy = remedy or f" The keys are {quoted(cls.model_fields, most=40)}."
                 raise ValueError(f"unknown key {key!r}.{remedy}")
+        return given
+
+
+class Versioned(Settings):
+    """Settings that people keep in a file."""
+
+    format: int = 1
+
+    @field_validator("format")
+    @classmethod
+    def _refuse_other_formats(cls, given: int) -> int:
+        if given != 1:
+            raise ValueError("this release reads format 1. Upgrade distsi-flower.")
         return given

@@ -10,6 +10,7 @@ import pytest
 
 from distsi_flower import FederationError, analyze, demo, load_results, load_study
 from distsi_flower.engines import flwr_run, simulation
+from distsi_flower.engines.job import Job
 from distsi_flower.engines.processes import process_tree
 from distsi_flower.engines.sandbox import free_port, private_environment
 from support import MARKER, NUMBERS, ROOT, distance, hospitals, with_markers, write_study
@@ -84,10 +85,7 @@ def test_plain_flwr_run_in_a_checkout_runs_the_demo():
         }
         with process_tree(environment, ROOT) as tree:
             run = tree.start(["flwr", "run", ".", "--stream", "--run-config", f"out='{home}'"])
-            output = ""
-            for line in run.stdout:
-                output += line
-                tree.survey()
+            output = "".join(tree.lines(run))
         assert "Round 3" in output
         tables = {site: demo.table(site) for site in demo.study().sites}
         expected = analyze(tables, **demo.study().model_dump(exclude={"sites"}))
@@ -96,7 +94,7 @@ def test_plain_flwr_run_in_a_checkout_runs_the_demo():
 
 def test_a_run_that_ends_without_results_is_a_failure():
     with pytest.raises(FederationError, match="out of memory"):
-        flwr_run.follow(["INFO: Starting\n", "ERROR: out of memory\n"], print)
+        flwr_run.follow(["INFO: Starting\n", "ERROR: out of memory\n"], Job(demo.study()))
 
 
 def test_the_generated_app_is_the_checkouts(tmp_path):

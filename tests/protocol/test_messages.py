@@ -38,7 +38,13 @@ def selecting(reply):
 @pytest.mark.parametrize(
     ("kind", "change", "complaint"),
     [
-        ("description", lambda r: r.update(protocol=99), "protocol 99.*Upgrade"),
+        ("description", lambda r: r.update(protocol=99), "protocol 99.*The centre should upgrade"),
+        ("description", lambda r: r.update(protocol=0), "Site 'b' should upgrade"),
+        ("selection", lambda r: r.update(stamp="new"), "changed during the study"),
+        ("summaries", lambda r: r.update(stamp="x" * 10**5), "oversized"),
+        ("summaries", lambda r: selecting(r)["information"].__setitem__(0, -1), "indefinite"),
+        ("summaries", lambda r: selecting(r)["information"].__setitem__(1, 99), "indefinite"),
+        ("summaries", lambda r: selecting(r).update(gain=1e300), "too large"),
         ("description", lambda r: r.update(extra=1), "malformed"),
         ("selection", lambda r: r.update(terms=[999]), "not in the design"),
         ("selection", lambda r: r.update(terms=[-1]), "malformed"),

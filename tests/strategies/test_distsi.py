@@ -85,7 +85,7 @@ def test_start_returns_the_estimates_as_flower_expects(study):
 def test_a_site_that_never_comes_is_named(study):
     grid = DirectGrid(clients.make_client_app(study), 3)
     grid.contexts.popitem()
-    with pytest.raises(FederationError, match="No node answered for 'c'"):
+    with pytest.raises(FederationError, match="No reply came from 'c'"):
         DistSI(study).start(grid, timeout=0)
 
 

@@ -14,7 +14,6 @@ from distsi_flower.text import marked_encoding
 from ..limits import MOST_LINE_BYTES, check_size
 
 _GUESS = "cp1252"
-_SAMPLE_BYTES = 2**16
 
 # Read as Windows-1252, other code pages give runs of accented letters, or symbols within words.
 _SIGN = "[\xa1-\xa9\xab-\xaf\xb1-\xb3\xb6-\xb9\xbb-\xbf\xd7\xf7]"
@@ -54,7 +53,11 @@ def survey_text(path: Path, stated: str | None) -> TextFile:
             ) from None
     for block in _blocks(path):
         if not block.isascii() and _NOT_WESTERN.search(block.decode(_GUESS, errors="replace")):
-            raise _unknown_encoding(block)
+            # A table has too few words for a detector, which then names a wrong code page.
+            raise InputError(
+                "The file is not UTF-8, and its code page cannot be told for certain. State it, "
+                "as in `{file: data.csv, encoding: cp1250}`, or save the file as UTF-8."
+            )
     return TextFile(_GUESS, True, _count_lines(path, _GUESS))
 
 
@@ -83,15 +86,3 @@ def _blocks(path: Path) -> Iterator[bytes]:
             unpacked += len(block)
             check_size(unpacked, stored)
             yield block
-
-
-def _unknown_encoding(block: bytes) -> InputError:
-    from charset_normalizer import from_bytes
-
-    words = re.findall(rb"\w{0,20}[\x80-\xff][\w\x80-\xff]*", block[:_SAMPLE_BYTES])
-    best = from_bytes(b" ".join(words)).best() if words else None
-    hint = f" (it may be {best.encoding})" if best else ""
-    return InputError(
-        f"The file is not UTF-8, and its code page cannot be told for certain{hint}. State it, "
-        "as in `{file: data.csv, encoding: cp1250}`, or save the file as UTF-8."
-    )

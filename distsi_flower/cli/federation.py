@@ -1,0 +1,142 @@
+"""`distsi federation`: the centre's commands."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from distsi_flower.errors import InputError
+
+from .console import say, show
+
+if TYPE_CHECKING:
+    from distsi_flower.federation.centre import Centre
+
+app = typer.Typer(help="Set up and run the centre of a deployment.", no_args_is_help=True)
+
+DEFAULT_FOLDER = Path("federation")
+
+Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The centre's folder.")]
+Sites = Annotated[list[str], typer.Argument(metavar="SITE...", help="A name for each site.")]
+Site = Annotated[str, typer.Argument(metavar="SITE", help="The site's name.")]
+
+
+def _pem_option(purpose: str) -> object:
+    return typer.Option(metavar="PEM", help=f"To use your institution's certificate: {purpose}.")
+
+
+@app.command()
+def init(
+    sites: Sites,
+    host: Annotated[str, typer.Option(help="The name or address at which sites reach the centre.")],
+    port: Annotated[int, typer.Option(help="The sites' port.")] = 8443,
+    listen: Annotated[
+        str | None, typer.Option(metavar="IP", help="Listen on this address, and not on all.")
+    ] = None,
+    control_port: Annotated[int, typer.Option(help="The SuperLink's port, on loopback.")] = 18443,
+    certificate: Annotated[Path | None, _pem_option("its chain")] = None,
+    key: Annotated[Path | None, _pem_option("its private key")] = None,
+    authority: Annotated[Path | None, _pem_option("its root authority")] = None,
+    folder: Folder = DEFAULT_FOLDER,
+) -> None:
+    """Make a federation, and an invitation for each site."""
+    from distsi_flower.federation.centre import Centre
+    from distsi_flower.federation.settings import CentreSettings
+    from distsi_flower.study import validate
+
+    tls = {"certificate": certificate, "key": key, "authority": authority}
+    if any(tls.values()) and not all(tls.values()):
+        raise InputError("Give `--certificate`, `--key` and `--authority` together, or none.")
+    if port == control_port:
+        raise InputError("`--port` and `--control-port` are the same. Change one.")
+    everywhere = "::" if ":" in host else "0.0.0.0"
+    loopback = {"localhost": "127.0.0.1", "127.0.0.1": "127.0.0.1", "::1": "::1"}
+    given = {
+        "host": host,
+        "port": port,
+        "listen": listen or loopback.get(host, everywhere),
+        "control_port": control_port,
+        "tls": tls if certificate else None,
+    }
+    settings = validate(CentreSettings, given, source="the options")
+    _invite(Centre.create(folder, settings, sites), sites)
+
+
+@app.command()
+def invite(sites: Sites, folder: Folder = DEFAULT_FOLDER) -> None:
+    """Write invitations for more sites, or new ones after a change of address or certificate."""
+    _invite(open_centre(folder), sites)
+
+
+@app.command()
+def admit(
+    site: Site,
+    key: Annotated[Path, typer.Argument(metavar="KEY", help="The .pub file that the site sent.")],
+    folder: Folder = DEFAULT_FOLDER,
+) -> None:
+    """Let a site connect with this public key."""
+    from distsi_flower.federation.certificates import key_fingerprint
+
+    centre = open_centre(folder)
+    fingerprint = key_fingerprint(centre.admit(site, key))
+    _apply(centre)
+    say(f"Admitted {site!r}. Confirm its key's fingerprint with the site: {fingerprint}")
+
+
+@app.command()
+def remove(site: Site, folder: Folder = DEFAULT_FOLDER) -> None:
+    """Shut a site out, at once."""
+    centre = open_centre(folder)
+    centre.remove(site)
+    _apply(centre)
+    say(f"Removed {site!r}.")
+
+
+@app.command("list")
+def list_sites(folder: Folder = DEFAULT_FOLDER) -> None:
+    """Show each site's state and key."""
+    from distsi_flower.engines.deployment import control
+    from distsi_flower.federation.certificates import key_fingerprint
+    from distsi_flower.report.terminal import text_table
+
+    centre = open_centre(folder)
+    is_running, admitted = control.is_running(centre), centre.admitted()
+    states = control.site_states(centre) if is_running else {}
+    rows = [
+        (site, "online" if states.get(site) == "online" else "offline", key_fingerprint(key))
+        for site, key in admitted.items()
+    ] + [(site, "not admitted", "") for site in centre.invited() if site not in admitted]
+    show(text_table(("Site", "State", "Key"), sorted(rows), left={0, 1, 2}))
+    if not is_running:
+        say("The federation is not running.")
+
+
+@app.command()
+def start(folder: Folder = DEFAULT_FOLDER) -> None:
+    """Run the SuperLink and its proxy, until stopped."""
+    from distsi_flower.engines.deployment.hub import serve_centre
+
+    serve_centre(open_centre(folder), say)
+
+
+def open_centre(folder: Path) -> "Centre":
+    from distsi_flower.federation.centre import Centre
+
+    return Centre(folder)
+
+
+def _invite(centre: "Centre", sites: list[str]) -> None:
+    from distsi_flower.federation.certificates import authority_fingerprint
+
+    for path in centre.invite(sites):
+        say(f"Wrote {path}")
+    say("Send each site its invitation. When it sends back a key, use `distsi federation admit`.")
+    say(f"Sites should see this authority: {authority_fingerprint(centre.authority_for_sites())}")
+
+
+def _apply(centre: "Centre") -> None:
+    """If the federation is not running, its start will apply the change."""
+    from distsi_flower.engines.deployment import control
+
+    if control.is_running(centre):
+        control.register_admitted(centre)

@@ -1,0 +1,86 @@
+"""The centre's service: the SuperLink on the loopback address, and nginx in front of it."""
+
+import os
+import shutil
+import time
+from collections.abc import Callable
+from typing import NoReturn
+
+from distsi_flower.errors import FederationError, InputError
+from distsi_flower.federation.centre import TRANSCRIPTS_VARIABLE, Centre
+from distsi_flower.federation.proxy import INTERNAL_HOST, nginx_config
+from distsi_flower.federation.settings import address
+from distsi_flower.storage import prepare_folder, write_atomically
+
+from ..flwr_run import write_app, write_connection
+from ..processes import ProcessTree, process_tree
+from ..sandbox import comes_to_listen, private_environment
+from . import control
+
+
+def serve_centre(centre: Centre, say: Callable[[str], None]) -> NoReturn:
+    """Run until stopped by a signal, or until either server ends."""
+    nginx, settings = _find_nginx(), centre.settings
+    if control.is_running(centre):
+        raise InputError(
+            f"Port {settings.control_port} is in use, perhaps by this federation. Stop that, or "
+            "change `control_port` in federation.yaml."
+        )
+    prepare_folder(centre.work)
+    # For those who use plain `flwr run`.
+    write_connection(centre.folder, control.connection(centre))
+    write_app(centre.folder / "app")
+    environment = private_environment(centre.work) | {TRANSCRIPTS_VARIABLE: str(centre.transcripts)}
+    with process_tree(environment, centre.work, grace=10) as tree:
+        superlink = tree.start(_superlink_command(centre), None)
+        if not comes_to_listen(superlink, settings.control_port):
+            raise FederationError("Flower's SuperLink did not start. Its output is above.")
+        # Before any site can connect, so that one removed meanwhile is never let in.
+        control.register_admitted(centre)
+        _start_proxy(centre, nginx, tree)
+        say(f"The federation is running. Sites connect to {address(settings.host, settings.port)}.")
+        while tree.all_are_running():
+            time.sleep(1)
+        raise FederationError("The SuperLink or nginx stopped. Its output is above.")
+
+
+def _find_nginx() -> str:
+    path = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/usr/local/sbin"])
+    if nginx := shutil.which("nginx", path=path):
+        return nginx
+    raise InputError("The centre needs nginx. Install it, as with `apt install nginx-light`.")
+
+
+def _superlink_command(centre: Centre) -> list[str]:
+    # nginx can check only a name, and Flower's own helpers dial the address.
+    certificate, key = centre.issue("superlink", INTERNAL_HOST, "127.0.0.1")
+    return [
+        "flower-superlink",
+        *("--host", "127.0.0.1", "--port", str(centre.settings.control_port)),
+        *("--ssl-ca-certfile", str(centre.authority)),
+        *("--ssl-certfile", str(certificate), "--ssl-keyfile", str(key)),
+        "--enable-supernode-auth",
+        "--disable-runtime-dependency-installation",
+        *("--database", "state.db"),
+    ]
+
+
+def _start_proxy(centre: Centre, nginx: str, tree: ProcessTree) -> None:
+    settings, work = centre.settings, centre.work
+    if tls := settings.tls:
+        for link, target in ((work / "proxy.crt", tls.certificate), (work / "proxy.key", tls.key)):
+            link.unlink(missing_ok=True)
+            link.symlink_to(target)
+    else:
+        centre.issue("proxy", settings.host)
+    write_atomically(work / "nginx.conf", nginx_config(settings))
+    (work / "nginx.pid").unlink(missing_ok=True)
+    proxy = tree.start([nginx, "-e", "stderr", "-p", f"{work}/", "-c", "nginx.conf"], None)
+    # nginx writes this file once it has its port. Something else might be listening there.
+    while not (work / "nginx.pid").exists():
+        if proxy.poll() is not None:
+            raise FederationError(
+                f"nginx did not start, and its output is above. Check that port {settings.port} "
+                "is free, and that the certificate fits its key."
+            )
+        time.sleep(0.1)

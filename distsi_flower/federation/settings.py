@@ -1,0 +1,81 @@
+"""The three files of a deployment: the centre's settings, an invitation, and a site's config."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from pydantic import AfterValidator, Field, IPvAnyAddress
+
+from distsi_flower.errors import InputError
+from distsi_flower.study import Policy, validate
+from distsi_flower.study.files import SiteFile
+from distsi_flower.study.plain_yaml import read_yaml
+from distsi_flower.study.values import DataPath, Settings, Versioned
+
+S = TypeVar("S", bound=Settings)
+
+
+def _check_site_name(name: str) -> str:
+    if not re.fullmatch(r"\w([\w. -]{0,62}\w)?", name):
+        raise ValueError(
+            f"{name!r} cannot name a site. Use up to 64 letters and digits, with spaces, points "
+            "or hyphens between them."
+        )
+    return name
+
+
+def _check_host(host: str) -> str:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        if not re.fullmatch(
+            r"([A-Za-z0-9][A-Za-z0-9-]{0,62}\.)*[A-Za-z0-9][A-Za-z0-9-]{0,62}", host
+        ):
+            raise ValueError(
+                f"{host!r} is no host name or IP address. Leave out https:// and the port."
+            ) from None
+    return host
+
+
+SiteName = Annotated[str, AfterValidator(_check_site_name)]
+Host = Annotated[str, AfterValidator(_check_host)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+
+
+class OwnCertificate(Settings):
+    """An institution's certificate for the centre, and the authority by which sites check it."""
+
+    certificate: DataPath
+    key: DataPath
+    authority: DataPath
+
+
+class CentreSettings(Versioned):
+    host: Host
+    port: Port
+    listen: IPvAnyAddress
+    control_port: Port
+    tls: OwnCertificate | None = None
+
+
+class Invitation(Versioned):
+    name: SiteName
+    host: Host
+    port: Port
+    authority: str
+
+
+class SiteSettings(Versioned):
+    data: SiteFile
+    policy: Policy = Policy()
+
+
+def load_settings(kind: type[S], path: Path, *, made_by: str) -> S:
+    if not path.is_file():
+        raise InputError(f"There is no {path}. Check the folder, or make it with `{made_by}`.")
+    return validate(kind, read_yaml(path), source=str(path), folder=path.parent)
+
+
+def address(host: object, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in str(host) else f"{host}:{port}"

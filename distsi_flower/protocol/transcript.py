@@ -1,0 +1,99 @@
+"""A run's transcript: one line of JSON for the study, and then one for each message."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+
+from distsi_flower.errors import InputError
+from distsi_flower.storage import append, prepare_folder, read_bytes
+from distsi_flower.study import Study
+
+Sink = Callable[[str], None]
+"""Takes each line as it is made."""
+
+
+class Opening(BaseModel):
+    entry: Literal["opening"] = "opening"
+    format: Literal[1] = 1
+    study: Study
+    sites: tuple[str, ...]
+
+
+class Asked(BaseModel):
+    entry: Literal["request"] = "request"
+    round: int
+    message: str
+
+
+class Answered(BaseModel):
+    """`message` is as it arrived, also if it was then refused."""
+
+    entry: Literal["reply"] = "reply"
+    round: int
+    site: str
+    message: str
+
+
+class Closed(BaseModel):
+    """The centre went on with the replies above. Any other site had failed."""
+
+    entry: Literal["end of round"] = "end of round"
+    round: int
+
+
+_ENTRIES: TypeAdapter[Asked | Answered | Closed] = TypeAdapter(
+    Annotated[Asked | Answered | Closed, Field(discriminator="entry")]
+)
+
+
+@dataclass
+class Transcript:
+    """`rounds` are the finished ones, each with its replies by site."""
+
+    study: Study
+    sites: tuple[str, ...]
+    rounds: list[dict[str, bytes]] = field(default_factory=list)
+
+
+def read_transcript(path: Path) -> Transcript:
+    path = path / "transcript.jsonl" if path.is_dir() else path
+    # A crash can leave part of a line after the last line end.
+    *lines, _ = read_bytes(path).split(b"\n")
+    try:
+        opening = Opening.model_validate_json(lines[0] if lines else b"")
+        entries = [_ENTRIES.validate_json(line) for line in lines[1:] if line.strip()]
+    except ValidationError:
+        raise InputError(
+            f"{path} is not a transcript that this release can read. If a later release wrote it, "
+            "upgrade distsi-flower."
+        ) from None
+    transcript = Transcript(opening.study, opening.sites)
+    replies: dict[str, bytes] = {}
+    for entry in entries:
+        if isinstance(entry, Answered):
+            replies[entry.site] = entry.message.encode()
+        elif isinstance(entry, Closed):
+            transcript.rounds.append(replies)
+            replies = {}
+    return transcript
+
+
+def file_sink(path: Path) -> Sink:
+    """Writes a new transcript at `path`. One that is there gets its time in its name."""
+    is_first = True
+
+    def write(line: str) -> None:
+        nonlocal is_first
+        if is_first:
+            prepare_folder(path.parent)
+            if path.exists():
+                written = datetime.fromtimestamp(path.stat().st_mtime, UTC)
+                path.rename(path.with_stem(f"{path.stem}-{written:%Y%m%dT%H%M%S.%f}"))
+            is_first = False
+        append(path, line + "\n")
+
+    return write

@@ -1,0 +1,206 @@
+"""A real SuperLink, nginx and three SuperNodes. The tests share them, and leave them as found."""
+
+import http.client
+import ssl
+import subprocess
+
+import psutil
+import pytest
+import yaml
+
+from distsi_flower import analyze, load_results
+from distsi_flower.engines.sandbox import private_environment
+from distsi_flower.federation import certificates
+from distsi_flower.flower_app import app_files
+from federation_harness import Federation, distsi, succeed
+from support import MARKER, NUMBERS, distance, hospitals, with_markers
+
+pytestmark = pytest.mark.slow
+
+TABLES = with_markers(hospitals("binomial"))
+for _site in TABLES:
+    TABLES[_site]["note"] = [f"<{MARKER}", *range(1, len(TABLES[_site]))]
+KEYS = {"outcome": "y", "exclude": ["note", "patient"]}
+
+
+@pytest.fixture(scope="module")
+def federation(tmp_path_factory):
+    root = tmp_path_factory.mktemp("deployment")
+    # An institution's certificate. The SuperLink's own, behind the proxy, is always ours.
+    authority, authority_key = certificates.new_authority()
+    certificate, key = certificates.new_server_certificate(authority, authority_key, "localhost")
+    options = []
+    for name, content in {"authority": authority, "certificate": certificate, "key": key}.items():
+        (root / f"{name}.pem").write_bytes(content)
+        options += [f"--{name}", root / f"{name}.pem"]
+    federation = Federation(root, TABLES)
+    try:
+        federation.open(*options)
+        for family in ("gaussian", "binomial"):
+            study = KEYS | {"family": family, "sites": list(TABLES)}
+            (federation.centre / f"{family}.yaml").write_text(yaml.safe_dump(study))
+        yield federation
+    finally:
+        federation.close()
+
+
+def ends_with(run, code):
+    assert run.process.wait(400) == code, run.log.read_text()
+    return run.log.read_text()
+
+
+def gap_to_local(folder, family="gaussian", sites="abc", **keys):
+    local = analyze({site: TABLES[site] for site in sites}, family=family, **KEYS | keys)
+    return distance(load_results(folder).table, local.table, NUMBERS)
+
+
+def flwr_run(federation, app, *options):
+    home = federation.centre / "federation"
+    environment = private_environment(federation.root) | {"FLWR_HOME": str(home / "flwr")}
+    command = ["flwr", "run", str(app), "distsi", "--stream", *options]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+
+
+def test_a_logistic_study_and_its_replay_equal_the_local_engine(federation):
+    centre = federation.centre
+    assert "Round 4" in ends_with(federation.run("binomial.yaml", "logistic"), 0)
+    assert gap_to_local(centre / "logistic", "binomial") < 1e-9
+    assert (centre / "logistic" / "report.html").exists()
+    succeed(centre, "replay", "logistic", "--out", "replayed", "--level", "0.8")
+    assert gap_to_local(centre / "replayed", "binomial", level=0.8) < 1e-9
+    assert succeed(centre, "federation", "list").stdout.count("online") == 3
+
+
+def test_plain_flwr_run(federation):
+    centre = federation.centre
+    config = f"study='{centre}/gaussian.yaml' out='{centre}/plain'"
+    done = flwr_run(federation, centre / "federation" / "app", "--run-config", config)
+    assert "Round 3" in done.stdout, done.stdout + done.stderr
+    assert gap_to_local(centre / "plain") < 1e-9
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "/v1/control/list-nodes",
+        "/v1/fleet/../control/list-nodes",
+        "/v1/fleet/%2e%2e/control/list-nodes",
+        "/v1/fleet/pull-messages/../../control/list-nodes",
+        "/v1/fleet/register-node",
+        "/v1/runtime/get-nodes",
+    ],
+)
+def test_the_sites_port_reaches_only_the_fleet_api(federation, path):
+    def status(port, authority, path):
+        context = ssl.create_default_context(cafile=authority)
+        connection = http.client.HTTPSConnection("localhost", port, context=context)
+        connection.request("POST", path, b"", {"Content-Type": "application/protobuf"})
+        return connection.getresponse().status
+
+    folder = federation.centre / "federation"
+    control_port = yaml.safe_load((folder / "federation.yaml").read_text())["control_port"]
+    assert status(control_port, folder / "authority.crt", "/v1/control/list-nodes") == 200
+    authority = federation.root / "authority.pem"
+    assert status(federation.port, authority, "/v1/fleet/pull-messages") == 401
+    assert status(federation.port, authority, path) == 404
+
+
+def test_everything_listens_on_loopback(federation):
+    pids = {each.pid for service in federation.services for each in service.survey()}
+    listening = [each for each in psutil.net_connections() if each.pid in pids and not each.raddr]
+    assert {each.laddr.ip for each in listening} == {"127.0.0.1"}
+
+
+FOREIGN_SERVER = """
+from flwr.app import Message, RecordDict
+from flwr.serverapp import ServerApp
+app = ServerApp()
+@app.main()
+def main(grid, context):
+    messages = [Message(RecordDict(), node, "query") for node in grid.get_node_ids()]
+    for reply in grid.send_and_receive(messages, timeout=60):
+        print("REPLY", reply.has_error() and reply.error.reason)
+"""
+
+
+def test_a_foreign_bundle_is_refused(federation):
+    app, marker = federation.root / "foreign", federation.root / "foreign-code-ran"
+    app.mkdir()
+    project = app_files()["pyproject.toml"].replace("/README.md", "*.py")
+    project = project.replace("distsi_flower.strategies", "server")
+    (app / "pyproject.toml").write_text(project.replace("distsi_flower.clients", "client"))
+    (app / "server.py").write_text(FOREIGN_SERVER)
+    (app / "client.py").write_text(f"open({str(marker)!r}, 'w').close()\napp = None\n")
+    done = flwr_run(federation, app)
+    assert done.stdout.count("REPLY The FAB could not be verified") == 3, done.stdout + done.stderr
+    assert not marker.exists()
+    assert [path for site in TABLES for path in (federation.root / site).rglob("client.py")] == []
+
+
+def test_an_unregistered_key_and_a_wrong_authority_are_refused(federation):
+    root, invitations = federation.root, federation.centre / "federation" / "invitations"
+    federation.join("stranger", TABLES["a"], invitations / "a.yaml")
+    done = distsi(root / "stranger", "site", "start")
+    assert (done.returncode, "refused this site's key" in done.stderr) == (3, True)
+    succeed(root, "federation", "init", "a", "--host", "localhost", "--port", federation.port)
+    succeed(root / "stranger", "site", "join", root / "federation" / "invitations" / "a.yaml")
+    done = distsi(root / "stranger", "site", "start")
+    assert (done.returncode, "not one that the invitation vouches for" in done.stderr) == (3, True)
+
+
+def test_a_site_killed_and_restarted_between_rounds_gives_the_same_result(federation):
+    run = federation.run("gaussian.yaml", "restarted").until("Round 2")
+    federation.nodes["b"].crash()
+    federation.start_sites("b")
+    assert "No reply from 'b'" in ends_with(run, 0)
+    assert gap_to_local(federation.centre / "restarted") < 1e-9
+
+
+def test_a_changed_data_file_is_refused(federation):
+    file = federation.root / "b" / "patients.csv"
+    before = file.read_text()
+    run = federation.run("gaussian.yaml", "changed").until("Round 2")
+    try:
+        file.write_text(before + before.splitlines()[2] + "\n")
+        assert "Site 'b': Its data or its config changed" in ends_with(run, 3)
+    finally:
+        file.write_text(before)
+
+
+def test_a_crash_at_the_centre_loses_no_finished_round(federation):
+    run = federation.run("gaussian.yaml", "crashed").until("Round 3")
+    run.crash()
+    federation.hub.crash()
+    federation.start_centre()
+    told = ends_with(federation.run("gaussian.yaml", "crashed", "--resume", "crashed"), 0)
+    assert ("Round 2" in told, "Round 3" in told) == (False, True)
+    assert gap_to_local(federation.centre / "crashed") < 1e-9
+
+
+def test_a_site_that_stays_dead(federation):
+    centre, options = federation.centre, ("--wait", 25, "--set", "on_site_failure=continue")
+    run = federation.run("gaussian.yaml", "without", *options).until("Round 3")
+    federation.nodes["c"].stop()
+    assert "Site 'c' takes no part: it did not answer" in ends_with(run, 0)
+    assert gap_to_local(centre / "without", sites="ab") < 1e-9
+    told = ends_with(federation.run("gaussian.yaml", "stopped", "--wait", 8), 3)
+    assert "Waiting up to 8 seconds for 'c'" in told
+    assert "No reply came from 'c'" in told
+    federation.start_sites("c")
+
+
+def test_a_removed_site_is_refused_until_it_is_admitted_again(federation):
+    succeed(federation.centre, "federation", "remove", "c")
+    ends_with(federation.nodes["c"], 3)
+    federation.start(federation.root / "c", "site", "start").until("refused this site's key")
+    federation.admit("c")
+    federation.start_sites("c")
+
+
+def test_no_planted_marker_is_anywhere_at_the_centre(federation):
+    run = federation.run("gaussian.yaml", "faulty", "--set", "exclude=[]")
+    assert "numbers and text in 'note'" in ends_with(run, 2)
+    assert MARKER in (federation.root / "a" / "site" / "logs" / "site.private.log").read_text()
+    files = [path for path in federation.centre.rglob("*") if path.is_file()]
+    assert any(b"information" in path.read_bytes() for path in files)
+    assert [path for path in files if MARKER.lower().encode() in path.read_bytes().lower()] == []

@@ -1,0 +1,122 @@
+"""A real federation on the loopback address, run through the `distsi` command alone."""
+
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import psutil
+
+from distsi_flower.engines.sandbox import free_port
+
+DISTSI = [sys.executable, "-m", "distsi_flower"]
+
+
+def distsi(folder, *arguments):
+    command = [*DISTSI, *map(str, arguments)]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=400)
+
+
+def succeed(folder, *arguments):
+    done = distsi(folder, *arguments)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+class Service:
+    """A long-running command, with its output in a file in its own folder."""
+
+    def __init__(self, folder, *arguments):
+        self.log = folder / f"{arguments[0]}-{time.monotonic_ns()}.log"
+        self.descendants = set()
+        with self.log.open("w") as output:
+            self.process = subprocess.Popen(
+                [*DISTSI, *map(str, arguments)], cwd=folder, stdout=output, stderr=output
+            )
+
+    def until(self, words, seconds=180):
+        deadline = time.monotonic() + seconds
+        while True:
+            has_ended = self.process.poll() is not None
+            if words in self.log.read_text():
+                return self
+            assert not has_ended, self.log.read_text()
+            assert time.monotonic() < deadline, self.log.read_text()
+            time.sleep(0.1)
+
+    def survey(self):
+        with suppress(psutil.Error):
+            if self.process.poll() is None:
+                self.descendants.update(psutil.Process(self.process.pid).children(recursive=True))
+        return self.descendants
+
+    def stop(self):
+        self.survey()
+        self.process.terminate()
+        self.process.wait(60)
+
+    def crash(self):
+        victims = self.survey()
+        self.process.kill()
+        for each in victims:
+            with suppress(psutil.Error):
+                each.kill()
+        self.process.wait()
+
+    def survivors(self):
+        return [
+            each for each in self.descendants if each.is_running() and each.status() != "zombie"
+        ]
+
+
+class Federation:
+    """The centre and each site have a folder, and a site's holds only its own file."""
+
+    def __init__(self, root, tables):
+        self.root, self.tables = root, tables
+        self.centre = root / "centre"
+        self.port = free_port()
+        self.services, self.nodes = [], {}
+
+    def open(self, *options):
+        self.centre.mkdir()
+        ports = ("--port", self.port, "--control-port", free_port())
+        succeed(
+            self.centre, "federation", "init", *self.tables, "--host", "localhost", *ports, *options
+        )
+        for site, table in self.tables.items():
+            self.join(site, table)
+            self.admit(site)
+        self.start_centre()
+        self.start_sites(*self.tables)
+
+    def join(self, site, table, invitation=None):
+        (self.root / site).mkdir()
+        table.to_csv(self.root / site / "patients.csv", index=False)
+        invitation = invitation or self.centre / "federation" / "invitations" / f"{site}.yaml"
+        succeed(self.root / site, "site", "join", invitation, "--data", "patients.csv")
+
+    def admit(self, site):
+        succeed(self.centre, "federation", "admit", site, self.root / site / "site" / f"{site}.pub")
+
+    def start(self, folder, *arguments):
+        self.services.append(Service(folder, *arguments))
+        return self.services[-1]
+
+    def start_centre(self):
+        self.hub = self.start(self.centre, "federation", "start").until("federation is running")
+
+    def start_sites(self, *sites):
+        self.nodes |= {site: self.start(self.root / site, "site", "start") for site in sites}
+        for site in sites:
+            self.nodes[site].until("is connected")
+
+    def run(self, study, out, *options):
+        return self.start(
+            self.centre, "run", study, "--engine", "deployment", "--out", out, *options
+        )
+
+    def close(self):
+        for service in reversed(self.services):
+            service.stop()
+        assert [each for service in self.services for each in service.survivors()] == []
