@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from distsi_flower.engines.local import analyze
+    from distsi_flower.engines.lottery import lottery
     from distsi_flower.errors import ConvergenceError, DistSIError, FederationError, InputError
     from distsi_flower.report.results import Results, load_results
     from distsi_flower.strategies import DistSI
@@ -21,6 +22,7 @@ __all__ = [
     "analyze",
     "load_results",
     "load_study",
+    "lottery",
 ]
 
 # Imported on first use: Flower and pandas are slow to load, and most callers need only one.
@@ -35,6 +37,7 @@ _HOMES = {
     "analyze": "engines.local",
     "load_results": "report.results",
     "load_study": "study",
+    "lottery": "engines.lottery",
 }
 
 

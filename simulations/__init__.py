@@ -1,14 +1,22 @@
-"""Simulated studies whose truth is known, for checking the methods."""
+"""Simulated studies whose truth is known, and the experiments that measure the methods on them."""
 
-from .coverage import coverage
 from .designs import PaperDesign, RareLevels, UnlikeHospitals
+from .experiment import Experiment, load_experiment
+from .lottery_trial import LOTTERY_TESTS, LotteryDesign
+from .runner import run_experiment
+from .summary import summary_text
 from .truth import covers, selected_model_truth
 
 __all__ = [
+    "LOTTERY_TESTS",
+    "Experiment",
+    "LotteryDesign",
     "PaperDesign",
     "RareLevels",
     "UnlikeHospitals",
-    "coverage",
     "covers",
+    "load_experiment",
+    "run_experiment",
     "selected_model_truth",
+    "summary_text",
 ]

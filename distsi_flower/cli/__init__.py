@@ -6,7 +6,7 @@ import typer
 
 from distsi_flower.errors import DistSIError
 
-from . import demo, federation, init, run, site
+from . import demo, experiment, federation, init, lottery, run, site
 from .console import say
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ app.command()(init.init)
 app.command()(run.check)
 app.command()(run.run)
 app.command()(run.replay)
+app.command()(lottery.lottery)
+app.command()(experiment.experiment)
 app.add_typer(federation.app, name="federation")
 app.add_typer(site.app, name="site")
 

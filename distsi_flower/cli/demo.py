@@ -63,7 +63,7 @@ def _show_truth(results: "Results") -> None:
 
     tables = {site: demo.table(site) for site in results.sites.index}
     risks = {site: demo.true_risk(site, table) for site, table in tables.items()}
-    truth = selected_model_truth(results, tables, risks)
+    truth = selected_model_truth(results.study, list(results.table.index), tables, risks)
     naive, corrected = covers(results.baselines["naive"], truth), covers(results.table, truth)
     record = record_of(results)
     rows = [

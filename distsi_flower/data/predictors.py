@@ -43,7 +43,7 @@ class ColumnReader:
         numbers = self._table.numbers
         if self._markers[None] or not len(numbers):
             return [False] * len(self._table.names)
-        is_plain = np.maximum(numbers.max(axis=0), -numbers.min(axis=0)) <= LARGEST_NUMBER
+        is_plain = np.vecdot(numbers.T, numbers.T) <= LARGEST_NUMBER**2
         is_plain[is_plain] = np.any(numbers[:8, is_plain] % 1 != 0, axis=0)
         special = self._markers.keys() | self.catalogue.repeated
         return [

@@ -1,7 +1,7 @@
 """A site's complete rows, on the columns that a study uses."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,8 @@ from .masking import mask_labels, nearly_constant
 from .outcome import outcome_of
 from .predictors import ColumnReader, Predictors
 from .raw import Labels, RawTable
+
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -101,20 +103,20 @@ class StudyTable:
         """The terms on these rows, with each value that too few of them have masked."""
         check_shape(len(rows), len(terms))
         names = {fold(name): name for name in self._predictors.positions}
-        x = np.empty((len(rows), len(terms)), order="F")
+        if stranger := next((term for term in terms if not self._can_give(names, term)), None):
+            raise FederationError(
+                f"The centre asked for {stranger.name!r}, which the site did not offer. Make sure "
+                "that its data does not change during a study, and run the study again."
+            )
+        own_names = [names[fold(term.column)] for term in terms]
+        x = _gather(
+            self._raw.numbers, rows, [self._predictors.positions[name] for name in own_names]
+        )
         masked, indicators = set(), []
         is_rare = np.zeros(len(rows), dtype=bool)
         categories: dict[str, Labels] = {}
-        for j, term in enumerate(terms):
-            name = names.get(fold(term.column))
-            if name is None or not self._can_give(name, term):
-                raise FederationError(
-                    f"The centre asked for {term.name!r}, which the site did not offer. Make sure "
-                    "that its data does not change during a study, and run the study again."
-                )
-            if term.level is None:
-                x[:, j] = self._raw.numbers[:, self._predictors.positions[name]][rows]
-            else:
+        for j, (term, name) in enumerate(zip(terms, own_names, strict=True)):
+            if term.level is not None:
                 if name not in categories:
                     true = self._labels(name, rows)
                     categories[name] = mask_labels(true, self._policy.min_patients)
@@ -131,7 +133,9 @@ class StudyTable:
             masked.add(terms[j].column)
         return Design(x, frozenset(masked), is_rare, indicators)
 
-    def _can_give(self, name: str, term: Term) -> bool:
+    def _can_give(self, names: Mapping[str, str], term: Term) -> bool:
+        if (name := names.get(fold(term.column))) is None:
+            return False
         is_category = name in self._columns and self._columns[name].labels is not None
         return name in self._zero_one or is_category == (term.level is not None)
 
@@ -171,3 +175,15 @@ class StudyTable:
         ]
         shown = {notice: tuple(names) for notice, names in notices.items() if names}
         return shown | ({"guessed_encoding": ()} if self._raw.is_guessed else {})
+
+
+def _gather(numbers: Floats, rows: Indices, columns: list[int]) -> Floats:
+    """A copy in column order, made a few columns at a time so that there is never a second."""
+    if len(rows) == len(numbers):
+        return numbers.T[columns].T
+    gathered = np.empty((len(columns), len(rows)))
+    step = max(_CELLS_AT_ONCE // len(numbers), 1)
+    for start in range(0, len(columns), step):
+        block = slice(start, start + step)
+        numbers.T[columns[block]].take(rows, axis=1, out=gathered[block], mode="clip")
+    return gathered.T

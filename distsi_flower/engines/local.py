@@ -37,7 +37,7 @@ def analyze(
     site's policy, and `site_logs` is a folder for the sites' logs.
     """
     if isinstance(sites, Study):
-        study = validate(Study, sites.model_dump() | keys, source="the call to analyze")
+        study = validate(Study, dict(sites) | keys, source="the call to analyze")
         sources = site_sources(study)
     elif isinstance(sites, Mapping) and "sites" not in keys:
         sources = _frame_sources(sites)
@@ -59,6 +59,10 @@ def run_locally(job: Job, sources: Mapping[str, Source] | None = None) -> Outcom
         name: Site(name, source, job.policy, log=SiteLog(job.site_logs, name))
         for name, source in (sources or site_sources(job.study)).items()
     }
+    return converse(job, sites)
+
+
+def converse(job: Job, sites: Mapping[str, Site]) -> Outcome:
     coordinator = Coordinator(
         job.study, tuple(sites), only_check=job.only_check, transcript=job.transcript
     )

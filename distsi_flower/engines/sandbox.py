@@ -5,9 +5,14 @@ import site
 import socket
 import subprocess
 import sysconfig
+import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
+
+from distsi_flower.errors import InputError
 
 _STARTUP_SECONDS = 180
 
@@ -21,6 +26,25 @@ _CONTACT_NOBODY = {
     "TPU_VISIBLE_CHIPS": "",
     "RAY_ADDRESS": "local",
 }
+
+
+# Ray keeps sockets some 70 characters below its folder, and a socket's path may have only 103.
+_LONGEST_TEMP_FOLDER = 16
+
+
+def require_ray(user: str) -> None:
+    if find_spec("ray") is None:
+        raise InputError(
+            f"{user} needs Ray, which is not installed. Run "
+            "`pip install 'flwr[simulation]>=1.42,<1.43'`, or do without it."
+        )
+
+
+@contextmanager
+def private_home() -> Iterator[Path]:
+    is_too_deep = os.name == "posix" and len(tempfile.gettempdir()) > _LONGEST_TEMP_FOLDER
+    with tempfile.TemporaryDirectory(prefix="distsi-", dir="/tmp" if is_too_deep else None) as home:
+        yield Path(home)
 
 
 def private_environment(home: Path) -> dict[str, str]:
@@ -40,6 +64,7 @@ def private_environment(home: Path) -> dict[str, str]:
         | {
             "HOME": str(home),
             "USERPROFILE": str(home),
+            "RAY_TMPDIR": str(home),
             "FLWR_HOME": str(home / "flwr"),
             # Flower starts its helpers by name, and our environment may not be activated.
             "PATH": os.pathsep.join(path),

@@ -3,41 +3,28 @@
 `flwr run` alone would leave a SuperLink running, so we start our own and end it.
 """
 
-import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 
 from distsi_flower.data.sources import site_sources
-from distsi_flower.errors import InputError
 from distsi_flower.report.record import Outcome
 from distsi_flower.run_config import RunConfig
 
 from .flwr_run import follow, prepare_run, stopped_early
 from .job import Job
 from .processes import ProcessTree, process_tree
-from .sandbox import comes_to_listen, free_port, private_environment
-
-# Ray keeps sockets some 70 characters below its folder, and a socket's path may have only 103.
-_LONGEST_TEMP_FOLDER = 16
+from .sandbox import comes_to_listen, free_port, private_environment, private_home, require_ray
 
 
 def run_simulation(job: Job) -> Outcome:
     study = job.study
-    if find_spec("ray") is None:
-        raise InputError(
-            "The simulation engine needs Ray, which is not installed. Run "
-            "`pip install 'flwr[simulation]>=1.42,<1.43'`, or use `--engine local`."
-        )
+    require_ray("The simulation engine")
     # Faults that need no data are raised here, before the long start.
     sites = tuple(site_sources(study))
     study.on_sites(sites)
     nodes = len(sites)
     job.progress(f"Starting Flower's Simulation Engine with {nodes} nodes")
-    with _private_home() as home:
-        environment = private_environment(home) | {"RAY_TMPDIR": str(home)}
+    with private_home() as home:
+        environment = private_environment(home)
         with process_tree(environment, home) as tree:
             connection = {"address": _start_superlink(tree, home), "insecure": True}
             config = RunConfig(
@@ -52,13 +39,6 @@ def run_simulation(job: Job) -> Outcome:
                 [*prepare_run(home, connection, config), "--federation-config", federation]
             )
             return follow(tree.lines(run), job)
-
-
-@contextmanager
-def _private_home() -> Iterator[Path]:
-    is_too_deep = os.name == "posix" and len(tempfile.gettempdir()) > _LONGEST_TEMP_FOLDER
-    with tempfile.TemporaryDirectory(prefix="distsi-", dir="/tmp" if is_too_deep else None) as home:
-        yield Path(home)
 
 
 def _start_superlink(tree: ProcessTree, home: Path) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 
 from distsi_flower.errors import InputError, quoted, suggestion
-from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
+from distsi_flower.storage import append, prepare_folder, read_bytes, write_atomically
 from distsi_flower.study import validate
 from distsi_flower.text import fold
 
@@ -17,6 +17,7 @@ TRANSCRIPTS_VARIABLE = "DISTSI_TRANSCRIPTS"
 """Tells a ServerApp, through its environment, where the centre keeps every run's transcript."""
 
 _SETTINGS = "federation.yaml"
+_REMOVED = "removed-keys.txt"
 
 
 class Centre:
@@ -86,6 +87,11 @@ class Centre:
                 f"No site {site!r} was invited.{suggestion(site, self.invited())} Invite it first, "
                 "with `distsi federation invite`."
             )
+        if key in self._removed_keys():
+            raise InputError(
+                "That key was removed, and Flower never takes one back. Ask the site to delete its "
+                "private.key and to run `distsi site join` again."
+            )
         for other, its_key in self.admitted().items():
             if (other == site) != (its_key == key):
                 clash = "has another key" if other == site else "has this key"
@@ -102,6 +108,7 @@ class Centre:
             raise InputError(
                 f"No site {site!r} is admitted. Choose from {quoted(self.admitted())}."
             )
+        append(self.folder / _REMOVED, f"{self.admitted()[site]}\n")
         self.key_file(site).unlink()
 
     def key_file(self, site: str) -> Path:
@@ -116,6 +123,10 @@ class Centre:
         for path, content in zip(paths, contents, strict=True):
             write_atomically(path, content, private=True)
         return paths
+
+    def _removed_keys(self) -> list[str]:
+        path = self.folder / _REMOVED
+        return read_bytes(path).decode().splitlines() if path.exists() else []
 
 
 def _invitations(

@@ -3,7 +3,7 @@
 import ipaddress
 import re
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 from pydantic import AfterValidator, Field, IPvAnyAddress
 
@@ -11,9 +11,8 @@ from distsi_flower.errors import InputError
 from distsi_flower.study import Policy, validate
 from distsi_flower.study.files import SiteFile
 from distsi_flower.study.plain_yaml import read_yaml
+from distsi_flower.study.validation import S
 from distsi_flower.study.values import DataPath, Settings, Versioned
-
-S = TypeVar("S", bound=Settings)
 
 
 def _check_site_name(name: str) -> str:

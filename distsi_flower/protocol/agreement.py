@@ -4,9 +4,11 @@ from distsi_flower.data.description import TableDescription
 from distsi_flower.data.schema import agree_on_schema, shared_columns
 from distsi_flower.errors import InputError, quoted, suggestion
 from distsi_flower.study import Study
+from distsi_flower.study.aggregation import Groups
 from distsi_flower.text import fold
 
 from . import data_cautions
+from .aggregation import group_members
 from .findings import Findings
 from .messages import Describe, Description, Plan
 from .panel import Panel, Rounds
@@ -32,7 +34,10 @@ def agree(study: Study, panel: Panel, found: Findings) -> Rounds[Plan]:
     schema = found.schema = agree_on_schema(study, columns, taking_part)
     found.warnings += data_cautions.about_levels(schema)
     # Where copied columns tie, the earlier wins. Sorting keeps the files' order out of that.
-    return Plan(study=study, terms=tuple(sorted(schema.terms, key=lambda term: fold(term.name))))
+    plan = Plan(study=study, terms=tuple(sorted(schema.terms, key=lambda term: fold(term.name))))
+    if isinstance(study.aggregation, Groups):
+        group_members(plan, study.aggregation)  # A slip is found before any site selects.
+    return plan
 
 
 def _describe(study: Study, panel: Panel) -> Rounds[dict[str, TableDescription]]:

@@ -13,7 +13,7 @@ from distsi_flower.study import Study
 
 from .messages import Selection, Summaries
 
-NOTHING_SELECTED = (
+_NOTHING_SELECTED = (
     "No site selected any predictor, so there is nothing to estimate. A lower `penalty`, such as "
     "`{multiplier: 0.5}`, selects more, and `always_include` keeps a predictor whatever the Lasso "
     "does. The intervals do not allow for trying several penalties, so report any that you tried."
@@ -22,6 +22,12 @@ NOTHING_SELECTED = (
 _FEWEST_ROWS_PER_TERM = 10
 _MOST_UNLIKE = 2
 _MOST_SPREAD = 10
+
+
+def about_no_model(selections: Mapping[str, Selection]) -> str:
+    if any(selection.terms for selection in selections.values()):
+        return "The `aggregation` rule kept none of the sites' choices, so nothing is estimated."
+    return _NOTHING_SELECTED
 
 
 def about_parts(study: Study, selections: Mapping[str, Selection]) -> Iterator[str]:
@@ -54,7 +60,7 @@ def about_model(
     selections: Mapping[str, Selection],
 ) -> Iterator[str]:
     names = [term.name for term in terms]
-    if aliased := list(compress(names, ~model.estimable)):
+    if aliased := list(compress(names, model.in_model & ~model.estimable)):
         yield (
             f"No estimate for {quoted(aliased)}: each is a combination of other selected terms "
             "and the sites' intercepts, and those terms carry its effect."
@@ -72,7 +78,7 @@ def about_model(
     parts = [list(reply.parts.values()) for reply in replies.values()]
     rows = np.array([sum(part.rows for part in each) for each in parts])
     information = np.array(
-        [sum(part.information_matrix().diagonal() for part in each) for each in parts]
+        [sum(part.information_matrix.diagonal() for part in each) for each in parts]
     )
 
     def where(cells: Mask) -> str:
@@ -81,7 +87,7 @@ def about_model(
             f"{quoted(compress(replies, cells.sum(axis=1)))}"
         )
 
-    if (constant := (information == 0) & model.estimable).any():
+    if (constant := (information == 0) & model.fitted).any():
         yield f"Constant at some sites, which then say nothing about them: {where(constant)}."
     is_number = np.array([term.level is None for term in terms])
     if (odd := _has_other_units(information / rows[:, None]) & is_number & model.reportable).any():

@@ -16,7 +16,7 @@ _LARGEST = 1e250
 def check_size(site: str, reply: bytes, request: Request) -> None:
     most = _MOST_BYTES
     if isinstance(request, Statistics):
-        terms = len(request.model)
+        terms = len(request.columns)
         most = _BYTES_FOR_WORDS + 2 * _BYTES_PER_NUMBER * terms * (terms // 2 + 10)
     if len(reply) > most:
         raise _mismatch(site, f"is oversized, at {len(reply):,} bytes where {most:,} suffice")
@@ -40,21 +40,23 @@ def check_summaries(
         raise _mismatch(site, "rests on other rows than its selection did")
     plan = request.plan
     for role, part in reply.parts.items():
-        if len(part.point) != len(request.model):
+        if len(part.point) != len(request.columns):
             raise _mismatch(site, "has the wrong number of terms")
-        if not _is_semi_definite(part.information_matrix()):
+        if not _is_semi_definite(part.information_matrix):
             raise _mismatch(site, "has an indefinite information matrix")
-        if (
-            np.abs([*part.point, *part.score, *part.information, part.pearson, part.gain]).max()
-            > _LARGEST
-        ):
+        sizes = (*part.point, *part.score, part.information_matrix.max(), part.pearson, part.gain)
+        if max(map(abs, sizes)) > _LARGEST:
             raise _mismatch(site, "has numbers too large to be summaries")
-        if request.point and not _is_at(part, np.array(request.point)):
+        asked = request.point + (0.0,) * len(request.others) if request.point else part.point
+        if asked != part.point and not _is_at(part, np.array(asked)):
             raise _mismatch(site, "is for another point than the one asked for")
         if (part.lasso is not None) != (role == "selecting"):
             raise _mismatch(site, "has a Lasso solution for the wrong part")
+        due_windows = len(request.model) if request.wants_windows and part.lasso else 0
+        if len(part.windows or ()) != due_windows:
+            raise _mismatch(site, "has the wrong number of windows")
         if part.lasso:
-            chosen = {request.model[j] for j in np.flatnonzero(part.lasso.coefficients)}
+            chosen = {request.columns[j] for j in np.flatnonzero(part.lasso.coefficients)}
             penalised = {j for j in chosen if not plan.terms[j].forced}
             if penalised != set(selection.terms):
                 raise _mismatch(site, "selects other terms than it did before")
@@ -62,21 +64,22 @@ def check_summaries(
 
 def _is_semi_definite(information: Floats) -> bool:
     variances = information.diagonal()
-    varies = variances > 0
-    if information[~varies].any():
+    if information[variances <= 0].any():
         return False
-    spread = np.sqrt(variances[varies])
-    with np.errstate(over="ignore"):
-        correlations = information[np.ix_(varies, varies)] / spread / spread[:, None]
-    if np.abs(correlations).max(initial=0) > 2:
+    # With each variance raised by a hair, a semi-definite matrix has a Cholesky factor.
+    try:
+        factor = np.linalg.cholesky(
+            information + np.diag(np.where(variances > 0, 1e-8 * variances, 1))
+        )
+    except np.linalg.LinAlgError:
         return False
-    return bool(np.linalg.eigvalsh(correlations).min(initial=0) > -1e-8)
+    return bool(np.isfinite(factor).all())
 
 
 def _is_at(part: PartReport, point: Floats) -> bool:
     """To a thousandth of a standard error: a replay on another machine rounds differently."""
     gap = np.array(part.point) - point
-    return bool(gap @ part.information_matrix() @ gap < 1e-6)
+    return bool(gap @ part.information_matrix @ gap < 1e-6)
 
 
 def _mismatch(site: str, fault: str) -> FederationError:

@@ -4,14 +4,14 @@ from contextlib import suppress
 
 from distsi_flower.errors import InputError
 from distsi_flower.report.record import Outcome
-from distsi_flower.study import Study
+from distsi_flower.study import Penalty, Study
 
 from . import cautions
 from .agreement import agree
 from .checks import check_selection
 from .estimation import Estimation, SiteWithdrew
 from .findings import Findings
-from .messages import Select, Selection, Statistics
+from .messages import Plan, Select, Selection, Tune, Tuned
 from .model_choice import choose_model
 from .panel import Panel, Rounds
 from .survey import survey_of
@@ -19,16 +19,19 @@ from .survey import survey_of
 
 def conduct(study: Study, panel: Panel, found: Findings) -> Rounds[Outcome]:
     plan = yield from agree(study, panel, found)
+    if tuner := study.penalty.tuning_site:
+        plan = yield from _tune(plan, tuner, panel, found)
     selections = yield from panel.ask(Select(plan=plan), Selection)
     for site, selection in selections.items():
         check_selection(site, selection, plan)
-    while not found.solution and (model := choose_model(plan, panel, selections)):
+    while not found.solution and (request := choose_model(plan, panel, selections)):
         with suppress(SiteWithdrew):
-            estimation = Estimation(Statistics(plan=plan, model=model), panel, selections)
-            found.solution = yield from estimation.solve()
+            found.solution = yield from Estimation(request, panel, selections).run()
     found.note_selections(plan, {site: selections[site] for site in panel.sites})
     found.warnings += cautions.about_parts(study, found.selections)
-    found.warnings += found.solution.warnings if found.solution else [cautions.NOTHING_SELECTED]
+    found.warnings += (
+        found.solution.warnings if found.solution else [cautions.about_no_model(found.selections)]
+    )
     return found.record()
 
 
@@ -40,3 +43,14 @@ def check(study: Study, panel: Panel, found: Findings) -> Rounds[Outcome]:
             raise
         return survey_of(found, problem=str(error))
     return survey_of(found, problem=None)
+
+
+def _tune(plan: Plan, tuner: str, panel: Panel, found: Findings) -> Rounds[Plan]:
+    """Rows that chose the penalty would break the guarantee, so the site then leaves."""
+    replies = (yield from panel.ask(Tune(plan=plan), Tuned, tuner)) if tuner in panel.sites else {}
+    if not replies:
+        raise InputError(f"Site {tuner!r} cannot tune: {panel.absent[tuner]}. Change `penalty`.")
+    found.tuned_multiplier = multiplier = replies[tuner].multiplier
+    panel.excuse(tuner, f"it chose the penalty's multiplier, {multiplier:g}")
+    study = plan.study.model_copy(update={"penalty": Penalty(multiplier=multiplier)})
+    return plan.model_copy(update={"study": study})

@@ -16,6 +16,7 @@ from .transcript import Answered, Asked, Closed, Opening, Sink, Transcript
 
 _PURPOSES = {
     "describe": "sites describe their columns",
+    "tune": "the tuning site chooses the penalty",
     "select": "sites select predictors",
     "statistics": "sites summarise the selected columns",
 }
@@ -53,7 +54,7 @@ class Coordinator:
 
     @property
     def sites(self) -> tuple[str, ...]:
-        return self._panel.sites
+        return self._panel.asked
 
     @property
     def progress(self) -> str:

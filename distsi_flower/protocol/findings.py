@@ -1,5 +1,6 @@
 """What the Coordinator has learnt so far, and its arrangement as results."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,26 +8,18 @@ import numpy as np
 from distsi_flower.data.description import TableDescription, Term
 from distsi_flower.data.schema import Schema
 from distsi_flower.errors import quoted
-from distsi_flower.report.record import Baselines, Coefficient, ResultsRecord, SiteRecord
-from distsi_flower.stats import wald
+from distsi_flower.report.record import (
+    Baselines,
+    Coefficient,
+    ResultsRecord,
+    SiteRecord,
+    WindowRecord,
+)
 from distsi_flower.stats.inference import Estimates, SelectedModel
 from distsi_flower.study import Study
 
 from .messages import Plan, Selection
-
-
-@dataclass(frozen=True)
-class Solution:
-    terms: list[Term]
-    model: SelectedModel
-    corrected: Estimates
-    naive: Estimates
-    splitting: Estimates
-    dispersion: float
-    naive_is_one_step: bool
-    splitting_is_one_step: bool
-    rows: dict[str, int]
-    warnings: list[str]
+from .solution import Solution
 
 
 @dataclass
@@ -42,6 +35,7 @@ class Findings:
     selected_by: dict[str, set[Term]] = field(default_factory=dict)
     solution: Solution | None = None
     rounds: int = 0
+    tuned_multiplier: float | None = None
     warnings: list[str] = field(default_factory=list)
 
     def note_selections(self, plan: Plan, selections: dict[str, Selection]) -> None:
@@ -64,13 +58,9 @@ class Findings:
 
     def record(self) -> ResultsRecord:
         solution = self.solution
-        coefficients, baselines, one_step = [], Baselines(), {}
+        coefficients, baselines = [], Baselines()
         if solution:
             coefficients = self._coefficients(solution, solution.corrected)
-            one_step = {
-                "naive": solution.naive_is_one_step,
-                "splitting": solution.splitting_is_one_step,
-            }
             baselines = Baselines(
                 naive=self._coefficients(solution, solution.naive),
                 splitting=self._coefficients(solution, solution.splitting),
@@ -84,7 +74,9 @@ class Findings:
             references=self.schema.references,
             coefficients=coefficients,
             baselines=baselines,
-            one_step_baselines=[name for name in one_step if one_step[name]],
+            one_step_baselines=solution.one_step_baselines if solution else [],
+            tuned_multiplier=self.tuned_multiplier,
+            windows=_window_records(solution) if solution else {},
             sites=[self._site(site) for site in self.bytes_sent],
         )
 
@@ -103,14 +95,10 @@ class Findings:
         )
 
     def _coefficients(self, solution: Solution, estimates: Estimates) -> list[Coefficient]:
-        values, errors = estimates.values, estimates.std_errors
-        lower, upper = wald.interval(values, errors, self.study.level)
-        numbers = np.column_stack([values, errors, lower, upper, wald.p_values(values, errors)])
+        numbers = np.column_stack(list(vars(estimates).values()))
         by_term = {}
         for j, term in enumerate(solution.terms):
-            estimate, std_error, low, high, p_value = (
-                float(number) if np.isfinite(number) else None for number in numbers[j]
-            )
+            estimate, std_error, low, high, p_value = map(_finite, numbers[j].tolist())
             by_term[term] = Coefficient(
                 term=term.name,
                 estimate=estimate,
@@ -126,6 +114,29 @@ class Findings:
                 status="ok" if estimate is not None else _why_absent(solution.model, j),
             )
         return [by_term[term] for term in self.schema.terms if term in by_term]
+
+
+def _window_records(solution: Solution) -> dict[str, list[WindowRecord]]:
+    if solution.windows is None:
+        return {}
+    numbers = np.stack(list(vars(solution.windows).values()), axis=-1).tolist()
+    return {
+        term.name: [
+            WindowRecord(
+                site=site, estimate=estimate, sd=sd, below=_finite(below), above=_finite(above)
+            )
+            for site, (estimate, sd, below, above) in zip(
+                [*solution.window_sites, None], numbers[j], strict=True
+            )
+            if not math.isnan(sd)
+        ]
+        for j, term in enumerate(solution.terms)
+        if solution.model.reportable[j]
+    }
+
+
+def _finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None
 
 
 def _why_absent(model: SelectedModel, j: int) -> str:

@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from distsi_flower.data.description import Term
 from distsi_flower.data.masking import nearly_constant
 from distsi_flower.data.table import StudyTable
-from distsi_flower.stats.arrays import Floats, Indices
+from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.isolation import effective_rows, isolated_rows
 from distsi_flower.stats.part import Part
@@ -76,8 +74,9 @@ def guarded_part(
 
 def singles_out(part: Part, policy: Policy) -> bool:
     """Whether the information on these columns would give a patient's row away."""
-    x = part.x if part.has_intercept else part.x - part.x.mean(axis=0)
-    return bool(isolated_rows(x, policy.min_patients).any())
+    if part.has_intercept:
+        return bool(isolated_rows(part.x, policy.min_patients, part.gram).any())
+    return bool(_isolated(part.x, policy).any())
 
 
 def rests_on_few(part: Part, point: Floats, policy: Policy) -> bool:
@@ -87,6 +86,5 @@ def rests_on_few(part: Part, point: Floats, policy: Policy) -> bool:
     return effective_rows(part.family.variance(part.predict(point))) < policy.min_patients - 1e-9
 
 
-def _isolated(x: Floats, policy: Policy) -> np.ndarray:
-    x -= x.mean(axis=0)
-    return isolated_rows(x, policy.min_patients)
+def _isolated(x: Floats, policy: Policy) -> Mask:
+    return isolated_rows(x - x.mean(axis=0), policy.min_patients)

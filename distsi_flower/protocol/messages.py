@@ -3,6 +3,9 @@
 A request holds all that is needed to answer it, so a site need remember nothing between rounds.
 """
 
+import math
+from contextlib import suppress
+from functools import cached_property, lru_cache
 from typing import Annotated, Literal, Self, TypeVar
 
 import numpy as np
@@ -11,6 +14,7 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     NonNegativeInt,
+    PositiveFloat,
     PositiveInt,
     TypeAdapter,
     ValidationError,
@@ -19,7 +23,7 @@ from pydantic import (
 
 from distsi_flower.data.description import Record, TableDescription, Term
 from distsi_flower.errors import FederationError
-from distsi_flower.stats.arrays import Floats
+from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.expansion import Expansion, PartSummary
 from distsi_flower.stats.lasso import LassoFit
 from distsi_flower.study import Study
@@ -59,23 +63,57 @@ class Select(Message):
     plan: Plan
 
 
+class Tune(Message):
+    kind: Literal["tune"] = "tune"
+    plan: Plan
+
+
 class Statistics(Message):
-    """Expand on the `model`'s terms at `point` or, without one, at each part's own MLE."""
+    """Expand at `point` or, without one, at each part's own MLE on the `model`'s terms.
+
+    `others` are the terms that a site selected but the model lacks. They are summarised too, with
+    coefficients of zero. For `method: window` under the union, `first_selectors` gives for each
+    term of the model the first part that selected it, as its rows and its site.
+    """
 
     kind: Literal["statistics"] = "statistics"
     plan: Plan
     model: tuple[NonNegativeInt, ...]
+    others: tuple[NonNegativeInt, ...] = ()
     point: tuple[float, ...] | None = None
+    first_selectors: tuple[tuple[int, str] | None, ...] = ()
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return self.model + self.others
+
+    @property
+    def wants_windows(self) -> bool:
+        """They belong to the common point, but for a Gaussian any point gives the same."""
+        study = self.plan.study
+        return study.method == "window" and (self.point is not None or study.family == "gaussian")
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
-        if len(set(self.model)) < len(self.model) or not self.model:
+        if len(set(self.columns)) < len(self.columns) or not self.model:
             raise ValueError("the model is empty or repeats a term")
-        if max(self.model) >= len(self.plan.terms):
+        if max(self.columns) >= len(self.plan.terms):
             raise ValueError("the model has a term that the plan lacks")
         if self.point is not None and len(self.point) != len(self.model):
             raise ValueError("the point and the model differ in length")
+        if len(self.first_selectors) not in (0, len(self.model)):
+            raise ValueError("the first selectors and the model differ in length")
         return self
+
+
+def precedence(rows: int, site: str) -> tuple[int, str]:
+    """The order of the selecting parts for `method: window`: most rows first, then by name."""
+    return -rows, site
+
+
+class Tuned(Answer):
+    kind: Literal["tuned"] = "tuned"
+    multiplier: PositiveFloat
 
 
 class Description(Answer):
@@ -99,13 +137,20 @@ class Selection(Answer):
     most_terms: NonNegativeInt | None
 
 
+Window = tuple[NonNegativeFloat | None, NonNegativeFloat | None]
+"""The room below and above a part's estimate. None is an open end."""
+
+
 class LassoReport(Record):
     coefficients: tuple[float, ...]
     subgradient: tuple[float, ...]
 
 
 class PartReport(Record):
-    """A `PartSummary` on the wire. `information` is the upper triangle, by rows."""
+    """A `PartSummary` on the wire. `information` is the upper triangle, by rows.
+
+    A window is None for a term that the part cannot identify.
+    """
 
     rows: PositiveInt
     point: tuple[float, ...]
@@ -115,6 +160,7 @@ class PartReport(Record):
     pearson: NonNegativeFloat
     gain: float
     lasso: LassoReport | None
+    windows: tuple[Window | None, ...] | None = None
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
@@ -129,7 +175,7 @@ class PartReport(Record):
         return self
 
     @classmethod
-    def of(cls, summary: PartSummary, *, mle_is_absent: bool) -> "PartReport":
+    def of(cls, summary: PartSummary, *, mle_is_absent: bool, room: Floats | None) -> "PartReport":
         expansion, lasso = summary.expansion, summary.lasso
         return cls(
             rows=expansion.rows,
@@ -137,10 +183,11 @@ class PartReport(Record):
             mle_is_absent=mle_is_absent,
             score=tuple(expansion.score.tolist()),
             information=tuple(
-                expansion.information[np.triu_indices(len(expansion.point))].tolist()
+                expansion.information[_upper_triangle(len(expansion.point))].tolist()
             ),
             pearson=expansion.pearson,
             gain=expansion.gain,
+            windows=None if room is None else tuple(map(_window, *room.tolist())),
             lasso=None
             if lasso is None
             else LassoReport(
@@ -149,10 +196,16 @@ class PartReport(Record):
             ),
         )
 
+    def room(self) -> Floats:
+        """The windows as (2, terms): infinite at an open end, and NaN where there is none."""
+        pairs = [pair or (np.nan, np.nan) for pair in self.windows or ()]
+        return np.array([[np.inf if end is None else end for end in pair] for pair in pairs]).T
+
+    @cached_property
     def information_matrix(self) -> Floats:
         matrix = np.empty((len(self.point),) * 2)
-        upper = np.triu_indices(len(self.point))
-        matrix[upper] = matrix.T[upper] = self.information
+        upper = _upper_triangle(len(self.point))
+        matrix[upper] = matrix.T[upper] = np.array(self.information)
         return matrix
 
     def summary(self, *, has_intercept: bool) -> PartSummary:
@@ -161,7 +214,7 @@ class PartReport(Record):
             intercepts=int(has_intercept),
             point=np.array(self.point),
             score=np.array(self.score),
-            information=self.information_matrix(),
+            information=self.information_matrix,
             pearson=self.pearson,
             gain=self.gain,
         )
@@ -170,6 +223,17 @@ class PartReport(Record):
         return PartSummary(
             expansion, LassoFit(np.array(self.lasso.coefficients), np.array(self.lasso.subgradient))
         )
+
+
+@lru_cache(maxsize=4)
+def _upper_triangle(size: int) -> Mask:
+    return np.triu(np.ones((size, size), dtype=bool))
+
+
+def _window(below: float, above: float) -> Window | None:
+    if math.isnan(below):
+        return None
+    return None if math.isinf(below) else below, None if math.isinf(above) else above
 
 
 class Summaries(Answer):
@@ -192,8 +256,8 @@ class Refusal(Answer):
     reason: str
 
 
-Request = Describe | Select | Statistics
-Reply = Description | Selection | Summaries | Withdrawal | Refusal
+Request = Describe | Tune | Select | Statistics
+Reply = Description | Tuned | Selection | Summaries | Withdrawal | Refusal
 
 REQUESTS: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="kind")])
 REPLIES: TypeAdapter[Reply] = TypeAdapter(Annotated[Reply, Field(discriminator="kind")])
@@ -208,18 +272,24 @@ class _Version(BaseModel):
 def decode(kinds: TypeAdapter[M], data: bytes, *, sender: str, receiver: str) -> M:
     """Check a message's version, types, shapes and finiteness."""
     try:
-        version = _Version.model_validate_json(data).protocol
-        if version != PROTOCOL_VERSION:
-            raise FederationError(
-                f"{sender} speaks protocol {version}, and {receiver} speaks {PROTOCOL_VERSION}. "
-                f"{sender if version < PROTOCOL_VERSION else receiver.capitalize()} should upgrade "
-                "distsi-flower."
-            )
-        return kinds.validate_json(data)
+        message = kinds.validate_json(data)
     except ValidationError as error:
+        with suppress(ValidationError):
+            _check_version(_Version.model_validate_json(data).protocol, sender, receiver)
         finding = error.errors(include_input=False)[0]
         where = ".".join(str(step) for step in finding["loc"]) or "the whole"
         raise FederationError(
             f"{sender} sent a malformed message ({where}: {finding['msg']}). Check that both "
             "sides run the same release of distsi-flower."
+        ) from None
+    _check_version(message.protocol, sender, receiver)
+    return message
+
+
+def _check_version(version: int, sender: str, receiver: str) -> None:
+    if version != PROTOCOL_VERSION:
+        raise FederationError(
+            f"{sender} speaks protocol {version}, and {receiver} speaks {PROTOCOL_VERSION}. "
+            f"{sender if version < PROTOCOL_VERSION else receiver.capitalize()} should upgrade "
+            "distsi-flower."
         ) from None

@@ -5,26 +5,35 @@ from collections.abc import Mapping
 from distsi_flower.errors import InputError
 from distsi_flower.study import Study
 
-from .messages import Plan, Selection
+from .aggregation import aggregate
+from .messages import Plan, Selection, Statistics, precedence
 from .panel import Panel
 
 
-def choose_model(plan: Plan, panel: Panel, selections: Mapping[str, Selection]) -> tuple[int, ...]:
-    """A site whose policy allows too few terms sits out, and its selection goes with it."""
+def choose_model(
+    plan: Plan, panel: Panel, selections: Mapping[str, Selection]
+) -> Statistics | None:
+    """The first statistics request, or None if the model is empty.
+
+    A site whose policy allows too few terms sits out, and its selection goes with it.
+    """
     while True:
         present = {site: selections[site] for site in panel.sites}
         _require_parts(plan.study, present)
-        model = _union(plan, present)
+        request = _request(plan, present)
+        if request is None:
+            return None
+        size = len(request.columns)
         limits = {
             site: each.most_terms
             for site, each in present.items()
-            if each.most_terms is not None and each.most_terms < len(model)
+            if each.most_terms is not None and each.most_terms < size
         }
         if not limits:
-            _require_enough_rows(plan.study, len(model), present)
-            return model
+            _require_enough_rows(plan.study, size, present)
+            return request
         smallest = min(limits, key=limits.__getitem__)
-        reason = f"its policy allows {limits[smallest]} terms for its rows, and not {len(model)}"
+        reason = f"its policy allows {limits[smallest]} terms for its rows, and not {size}"
         if not any("selecting" in present[site].rows for site in present if site != smallest):
             raise InputError(
                 f"The sites chose too many terms for site {smallest!r}: {reason}. Raise `penalty`, "
@@ -33,11 +42,22 @@ def choose_model(plan: Plan, panel: Panel, selections: Mapping[str, Selection]) 
         panel.excuse(smallest, reason)
 
 
-def _union(plan: Plan, selections: Mapping[str, Selection]) -> tuple[int, ...]:
-    """Forced terms come first, so that it is never they that give way to a copy."""
+def _request(plan: Plan, selections: Mapping[str, Selection]) -> Statistics | None:
+    selected = {site: each.terms for site, each in selections.items() if "selecting" in each.rows}
+    # Forced terms come first, so that it is never they that give way to a copy.
     forced = [j for j, term in enumerate(plan.terms) if term.forced]
-    chosen = {j for selection in selections.values() for j in selection.terms}
-    return (*forced, *sorted(chosen.difference(forced)))
+    model = (*forced, *sorted(aggregate(plan, selected).difference(forced)))
+    if not model:
+        return None
+    others = tuple(sorted(set().union(*selected.values()).difference(model)))
+    if plan.study.method != "window" or plan.study.aggregation != "union":
+        return Statistics(plan=plan, model=model, others=others)
+    firsts: dict[int, tuple[int, str]] = {}
+    parts = [(selections[site].rows["selecting"], site) for site in selected]
+    for rows, site in sorted(parts, key=lambda part: precedence(*part)):
+        for j in selected[site]:
+            firsts.setdefault(j, (rows, site))
+    return Statistics(plan=plan, model=model, first_selectors=tuple(map(firsts.get, model)))
 
 
 def _require_parts(study: Study, selections: Mapping[str, Selection]) -> None:

@@ -18,17 +18,24 @@ _MOST_REASONS = 4
 
 
 class Panel:
-    """`sites` are in order of name, and `absent` gives each other site's reason."""
+    """`sites` are in order of name, and `absent` gives each other site's reason.
+
+    `asked` are those to whom the present request goes.
+    """
 
     def __init__(self, sites: tuple[str, ...], stamps: dict[str, str]) -> None:
         self._stamps = stamps
         self.sites = tuple(sorted(sites))
+        self.asked = self.sites
         self.absent: dict[str, str] = {}
 
-    def ask(self, request: Request, expected: type[M]) -> Rounds[dict[str, M]]:
+    def ask(
+        self, request: Request, expected: type[M], only: str | None = None
+    ) -> Rounds[dict[str, M]]:
         """One round. A site that withdraws is excused, and a refusal is raised."""
+        self.asked = (only,) if only else self.sites
         data = yield request
-        replies = {site: self._open(site, data[site], request) for site in self.sites}
+        replies = {site: self._open(site, data[site], request) for site in self.asked}
         refusals = {site: reply for site, reply in replies.items() if isinstance(reply, Refusal)}
         if refusals:
             kind = ERRORS[next(iter(refusals.values())).error]

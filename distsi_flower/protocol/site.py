@@ -1,7 +1,8 @@
 """The Site: the only thing that touches rows, and the only way that anything leaves them."""
 
 import hashlib
-from typing import Protocol
+from functools import lru_cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,11 +21,15 @@ from .messages import (
     Reply,
     Request,
     Select,
+    Tune,
     Withdrawal,
     decode,
 )
 from .site_log import SiteLog
-from .site_model import SiteModel
+from .site_model import SiteModel, tune
+
+# Study keys that bear on neither the rows nor the Lasso.
+_AFTER_SELECTION = {"aggregation", "method", "dispersion", "level"}
 
 
 class Ledger(Protocol):
@@ -33,6 +38,25 @@ class Ledger(Protocol):
     def __contains__(self, digest: str, /) -> bool: ...
     def __len__(self) -> int: ...
     def __setitem__(self, digest: str, value: bool, /) -> None: ...
+
+
+class _Opened(NamedTuple):
+    """A request, with the keys under which a site caches its table and its model."""
+
+    request: Request
+    digest: str
+    table_key: str
+    model_key: str
+
+
+@lru_cache(maxsize=1)
+def _opened(data: bytes) -> _Opened:
+    """Cached, since sites in one process all get the same bytes."""
+    request = decode(REQUESTS, data, sender="The centre", receiver="this site")
+    study = request.study if isinstance(request, Describe) else request.plan.study
+    table_key = study.model_dump_json(exclude=_AFTER_SELECTION)
+    terms = "" if isinstance(request, Describe) else request.plan.model_dump_json(include={"terms"})
+    return _Opened(request, hashlib.sha256(data).hexdigest(), table_key, table_key + terms)
 
 
 class Site:
@@ -58,8 +82,8 @@ class Site:
         self._stamp = stamp
         self._ledger: Ledger = {} if ledger is None else ledger
         self._cached_raw: tuple[frozenset[str], RawTable] | None = None
-        self._cached_table: tuple[Study, StudyTable] | None = None
-        self._cached_model: SiteModel | None = None
+        self._cached_table: tuple[str, StudyTable] | None = None
+        self._cached_model: tuple[str, SiteModel] | None = None
 
     def answer(self, request: bytes) -> bytes:
         """Never raises: a fault becomes a refusal, which holds no cell's value."""
@@ -72,8 +96,8 @@ class Site:
         return data
 
     def _reply_or_withdrawal(self, data: bytes) -> Reply:
-        request = decode(REQUESTS, data, sender="The centre", receiver="this site")
-        self._count(data)
+        request = _opened(data)
+        self._count(request.digest)
         try:
             # NumPy would print its warnings, and the checks on each result make them needless.
             with np.errstate(all="ignore"):
@@ -81,9 +105,8 @@ class Site:
         except SittingOut as reason:
             return Withdrawal(reason=str(reason))
 
-    def _count(self, request: bytes) -> None:
+    def _count(self, digest: str) -> None:
         """A request that is repeated, as after a lost reply, tells the centre nothing new."""
-        digest = hashlib.sha256(request).hexdigest()
         if digest not in self._ledger:
             if len(self._ledger) >= self._policy.max_rounds:
                 raise FederationError(
@@ -92,29 +115,34 @@ class Site:
                 )
             self._ledger[digest] = True
 
-    def _reply_to(self, request: Request) -> Reply:
+    def _reply_to(self, opened: _Opened) -> Reply:
+        request = opened.request
         if isinstance(request, Describe):
-            return Description(table=self._table(request.study).describe())
-        model = self._model(request.plan)
-        if isinstance(request, Select):
-            return model.selection()
-        point = None if request.point is None else np.array(request.point)
-        return model.summaries(np.array(request.model), point)
+            return Description(table=self._table(request.study, opened.table_key).describe())
+        table = self._table(request.plan.study, opened.table_key)
+        if isinstance(request, Tune):
+            return tune(self.name, table, request.plan, self._policy)
+        model = self._model(table, request.plan, opened.model_key)
+        return model.selection() if isinstance(request, Select) else model.summaries(request)
 
     def _raw(self, as_text: frozenset[str]) -> RawTable:
         if self._cached_raw is None or self._cached_raw[0] != as_text:
             self._cached_raw = as_text, self._source(as_text)
         return self._cached_raw[1]
 
-    def _table(self, study: Study) -> StudyTable:
-        if self._cached_table is None or self._cached_table[0] != study:
+    def _table(self, study: Study, key: str) -> StudyTable:
+        if self._cached_table is None or self._cached_table[0] != key:
             raw, policy = self._raw(text_columns(study)), self._policy
             if raw.rows < (fewest := max(policy.min_rows, policy.min_patients)):
                 raise SittingOut(f"it has fewer than the {fewest} rows that its policy asks for")
-            self._cached_table = study, StudyTable(raw, study, policy)
+            self._cached_table = key, StudyTable(raw, study, policy)
         return self._cached_table[1]
 
-    def _model(self, plan: Plan) -> SiteModel:
-        if self._cached_model is None or self._cached_model.plan != plan:
-            self._cached_model = SiteModel(self.name, self._table(plan.study), plan, self._policy)
-        return self._cached_model
+    def _model(self, table: StudyTable, plan: Plan, key: str) -> SiteModel:
+        if self._cached_model is None or self._cached_model[0] != key:
+            self._cached_model = None  # Its memory is freed before the next is built.
+            self._cached_model = (
+                key,
+                SiteModel(self.name, table, plan, self._policy),
+            )
+        return self._cached_model[1]

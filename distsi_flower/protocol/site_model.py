@@ -10,17 +10,20 @@ from distsi_flower.stats.expansion import PartSummary, expand
 from distsi_flower.stats.lasso import LassoFit, fit_lasso
 from distsi_flower.stats.local_fit import fit_locally, fit_with_ridge
 from distsi_flower.stats.part import Part
-from distsi_flower.stats.penalty import column_penalties, per_row_of_multiplier
+from distsi_flower.stats.penalty import lasso_penalties
+from distsi_flower.stats.tuning import cross_validate
+from distsi_flower.stats.window_path import find_windows
 from distsi_flower.study import Policy
 
 from .guards import SittingOut, guarded_part, rests_on_few, singles_out
-from .holdout import held_out_rows
-from .messages import PartReport, Plan, Role, Selection, Summaries
+from .holdout import held_out_rows, shuffled
+from .messages import PartReport, Plan, Role, Selection, Statistics, Summaries, Tuned, precedence
 
 
 class SiteModel:
     def __init__(self, site: str, table: StudyTable, plan: Plan, policy: Policy) -> None:
-        self.plan = plan
+        self._site = site
+        self._study = plan.study
         self._policy = policy
         self._forced = np.array([term.forced for term in plan.terms])
         self._most_terms = policy.most_terms(len(table.complete))
@@ -37,6 +40,7 @@ class SiteModel:
         self._withheld = tuple(
             role for role in rows if len(rows[role]) and role not in self._guarded
         )
+        self._own_fits: dict[tuple[Role, tuple[int, ...]], tuple[Floats, bool]] = {}
         self._cached_parts: tuple[list[int], dict[Role, Part]] | None = None
         if not self._guarded:
             raise SittingOut(
@@ -59,21 +63,49 @@ class SiteModel:
             most_terms=self._most_terms,
         )
 
-    def summaries(self, model: Indices, point: Floats | None) -> Summaries:
+    def summaries(self, request: Statistics) -> Summaries:
+        columns, size = np.array(request.columns), len(request.model)
         reports = {}
-        for role, part in self._parts_on(model).items():
-            at, exists = fit_locally(part) if point is None else (point, True)
-            if point is None and rests_on_few(part, at, self._policy):
-                at, exists = fit_with_ridge(part), False
-            if rests_on_few(part, at, self._policy):
-                raise SittingOut(
-                    "the fit would rest on too few of its patients for its policy, as when a "
-                    "predictor nearly decides the outcome or has an extreme value"
-                )
-            lasso = self._lasso.on(model) if role == "selecting" and self._lasso else None
-            summary = PartSummary(expand(part, at), lasso)
-            reports[role] = PartReport.of(summary, mle_is_absent=not exists)
+        for role, part in self._parts_on(columns).items():
+            fitted = part.on(np.arange(size)) if request.others else part
+            point, exists = self._point(role, fitted, request)
+            point = np.concatenate([point, np.zeros(len(request.others))])
+            lasso = self._lasso.on(columns) if role == "selecting" and self._lasso else None
+            room = (
+                self._room(request, part.predict(point))
+                if lasso and request.wants_windows
+                else None
+            )
+            summary = PartSummary(expand(part, point), lasso)
+            reports[role] = PartReport.of(summary, mle_is_absent=not exists, room=room)
         return Summaries(parts=reports)
+
+    def _point(self, role: Role, part: Part, request: Statistics) -> tuple[Floats, bool]:
+        """Where to expand, and False if that stands in for an MLE that cannot be given."""
+        asked, key = request.point, (role, request.model)
+        if asked is None and key not in self._own_fits:
+            self._own_fits[key] = fit_locally(part)
+        point, exists = self._own_fits[key] if asked is None else (np.array(asked), True)
+        if not rests_on_few(part, point, self._policy):
+            return point, exists
+        if asked is None and not rests_on_few(part, point := fit_with_ridge(part), self._policy):
+            return point, False
+        raise SittingOut(
+            "the fit would rest on too few of its patients for its policy, as when a predictor "
+            "nearly decides the outcome or has an extreme value"
+        )
+
+    def _room(self, request: Statistics, eta: Floats) -> Floats:
+        part, columns = self._guarded["selecting"].part, np.array(request.columns)
+        assert self._lasso
+        passes = np.zeros(len(columns), dtype=bool)
+        for j, first in enumerate(request.first_selectors):
+            passes[j] = first is not None and precedence(*first) < precedence(part.rows, self._site)
+        in_model = np.arange(len(columns)) < len(request.model)
+        information = part.cross_information(eta, columns)
+        return np.array(
+            find_windows(information, columns, in_model, self._lasso, self._penalties, passes)
+        )
 
     def _parts_on(self, model: Indices) -> dict[Role, Part]:
         """The parts that the policy lets speak about this model."""
@@ -92,12 +124,28 @@ class SiteModel:
         return safe
 
     @cached_property
-    def _lasso(self) -> LassoFit | None:
-        if "selecting" not in self._guarded:
-            return None
-        part, study = self._guarded["selecting"].part, self.plan.study
-        per_row = study.penalty.per_row or per_row_of_multiplier(
-            part, study.penalty.multiplier or 0
+    def _penalties(self) -> Floats:
+        part, study = self._guarded["selecting"].part, self._study
+        return lasso_penalties(
+            part,
+            study.penalty.multiplier,
+            study.penalty.per_row,
+            standardize=study.standardize,
+            forced=self._forced,
         )
-        penalties = column_penalties(part, per_row, standardize=study.standardize)
-        return fit_lasso(part, np.where(self._forced, 0, penalties))
+
+    @cached_property
+    def _lasso(self) -> LassoFit | None:
+        selecting = self._guarded.get("selecting")
+        return fit_lasso(selecting.part, self._penalties) if selecting else None
+
+
+def tune(site: str, table: StudyTable, plan: Plan, policy: Policy) -> Tuned:
+    """Five-fold cross-validation on all the site's rows."""
+    guarded = guarded_part(table, table.complete, plan.terms, plan.study, policy)
+    if guarded is None:
+        raise SittingOut(f"{plan.study.outcome!r} varies in too few of its patients")
+    folds = shuffled(f"{plan.study.seed}:folds:{site}", guarded.part.rows) % 5
+    forced = np.array([term.forced for term in plan.terms])
+    best = cross_validate(guarded.part, folds, standardize=plan.study.standardize, forced=forced)
+    return Tuned(multiplier=best)

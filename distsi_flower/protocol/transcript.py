@@ -57,6 +57,7 @@ class Transcript:
     study: Study
     sites: tuple[str, ...]
     rounds: list[dict[str, bytes]] = field(default_factory=list)
+    requests: list[str] = field(default_factory=list)
 
 
 def read_transcript(path: Path) -> Transcript:
@@ -76,7 +77,9 @@ def read_transcript(path: Path) -> Transcript:
     for entry in entries:
         if isinstance(entry, Answered):
             replies[entry.site] = entry.message.encode()
-        elif isinstance(entry, Closed):
+        elif isinstance(entry, Asked):
+            transcript.requests.append(entry.message)
+        else:
             transcript.rounds.append(replies)
             replies = {}
     return transcript

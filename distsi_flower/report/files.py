@@ -1,8 +1,11 @@
 """The result files."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from pydantic import BaseModel
 
 from distsi_flower.storage import prepare_folder, write_atomically
 
@@ -14,24 +17,24 @@ from .wording import RATIOS
 def write_result_files(record: ResultsRecord, folder: Path) -> list[Path]:
     from .page import report_html
 
-    writers = {
-        folder / "results.json": _results_json,
-        folder / "coefficients.csv": _coefficients_csv,
-        folder / "report.html": report_html,
-    }
+    return write_files(folder, record, _wide_table(record), lambda: report_html(record))
+
+
+def write_files(
+    folder: Path, record: BaseModel, table: pd.DataFrame, page: Callable[[], str]
+) -> list[Path]:
+    """The page is drawn last, so that a fault in it cannot cost the numbers."""
+    paths = [folder / name for name in ("results.json", "coefficients.csv", "report.html")]
     prepare_folder(folder)
-    for path, text_of in writers.items():
-        write_atomically(path, text_of(record))
-    return list(writers)
+    write_atomically(paths[0], record.model_dump_json(indent=1) + "\n")
+    write_atomically(paths[1], table.to_csv(lineterminator="\n"))
+    write_atomically(paths[2], page())
+    return paths
 
 
-def _results_json(record: ResultsRecord) -> str:
-    return record.model_dump_json(indent=1) + "\n"
-
-
-def _coefficients_csv(record: ResultsRecord) -> str:
+def _wide_table(record: ResultsRecord) -> pd.DataFrame:
     table = coefficient_table(record.coefficients)
-    table["selected_by"] = [_inert("; ".join(sites)) for sites in table["selected_by"]]
+    table["selected_by"] = [inert("; ".join(sites)) for sites in table["selected_by"]]
     if ratio := RATIOS.get(record.study.family):
         name = ratio.replace(" ", "_")
         with np.errstate(over="ignore"):
@@ -40,9 +43,9 @@ def _coefficients_csv(record: ResultsRecord) -> str:
             )
     for name, rows in record.baselines:
         table = table.join(coefficient_table(rows)[NUMBERS].add_prefix(f"{name}_"))
-    return table.rename(index=_inert).to_csv(lineterminator="\n")
+    return table.rename(index=inert)
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """A spreadsheet would run text that starts like a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

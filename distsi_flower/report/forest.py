@@ -117,9 +117,7 @@ def _limits(record: ResultsRecord) -> tuple[float, float]:
 def _draw(axes: Axes, series: _Series, row: Coefficient, y: float, low: float, high: float) -> None:
     if row.status != "ok":
         return
-    ends = np.array(
-        [-np.inf if row.lower is None else row.lower, np.inf if row.upper is None else row.upper]
-    )
+    ends = np.array(row.limits)
     axes.plot(
         np.clip(ends, low, high),
         [y, y],

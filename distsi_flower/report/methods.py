@@ -2,6 +2,9 @@
 
 from importlib.metadata import version
 
+from distsi_flower.study import Study
+from distsi_flower.study.aggregation import Custom, Groups, Vote
+
 from .record import ResultsRecord
 from .wording import MODELS, counted, percent
 
@@ -14,6 +17,10 @@ _INFERENCE = {
     "mle": (
         "by the selective maximum likelihood of Liu and Panigrahi (2025), extended to keep each "
         "site's own information matrix"
+    ),
+    "window": (
+        "in the framework of Liu and Panigrahi (2025), by the window method of distsi-flower, "
+        "which inverts the law of a sum of the sites' truncated normal estimates"
     ),
     "paper": "by the selective maximum likelihood of Liu and Panigrahi (2025)",
 }
@@ -63,13 +70,16 @@ def _selection(record: ResultsRecord) -> list[str]:
     if study.penalty.per_row:
         penalty = f"λ = {study.penalty.per_row:g} per record"
     else:
-        penalty = f"λ = {study.penalty.multiplier:g} · sd(y) · √(2 log p / n) per record"
+        multiplier = study.penalty.multiplier or record.tuned_multiplier
+        penalty = f"λ = {multiplier:g} · sd(y) · √(2 log p / n) per record"
     rows = f"a random {percent(1 - study.holdout_share)} of " if study.holdout_share else ""
     sentences = [
         f"At {counted(sum(site.selects for site in record.sites), 'site')}, the Lasso ({penalty}"
         f"{', standardised predictors' if study.standardize else ''}) was fitted to {rows}the "
         f"site's records, with {counted(record.candidate_terms, 'candidate term')}."
     ]
+    if tuner := study.penalty.tuning_site:
+        sentences.append(f"λ was cross-validated at {tuner}, which took no further part.")
     if study.holdout_sites:
         sentences.append(f"Selection did not use {', '.join(study.holdout_sites)}.")
     if not record.coefficients:
@@ -78,7 +88,18 @@ def _selection(record: ResultsRecord) -> list[str]:
         f", with {', '.join(study.always_include)} always included" if study.always_include else ""
     )
     terms = counted(len(record.coefficients), "term")
-    return [*sentences, f"The model was the union of the sites' selections{forced} ({terms})."]
+    return [*sentences, f"The model was {_rule(study)}{forced} ({terms})."]
+
+
+def _rule(study: Study) -> str:
+    rule = study.aggregation
+    if isinstance(rule, Vote):
+        return f"the terms that at least {counted(rule.at_least, 'site')} selected"
+    if isinstance(rule, Groups):
+        return "one term, drawn at random, from each group in which a site selected any"
+    if isinstance(rule, Custom):
+        return "a prespecified function of the sites' selections"
+    return "the union of the sites' selections"
 
 
 def _inference(record: ResultsRecord) -> list[str]:

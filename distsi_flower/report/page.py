@@ -39,7 +39,7 @@ def notebook_html(record: ResultsRecord) -> str:
     return _render("notebook.html.jinja", record)
 
 
-def _render(template: str, record: ResultsRecord, **more: Any) -> str:
+def fill(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -48,8 +48,14 @@ def _render(template: str, record: ResultsRecord, **more: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["printable"] = printable
-    return environment.get_template(template).render(
+    return environment.get_template(template).render(values)
+
+
+def _render(template: str, record: ResultsRecord, **more: Any) -> str:
+    return fill(
+        template,
         record=record,
+        warnings=record.warnings,
         headline=wording.headline(record),
         headings=astuple(wording.headings(record)),
         rows=[astuple(row) for row in wording.rows(record)],

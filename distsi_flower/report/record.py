@@ -3,14 +3,18 @@
 Numbers are in the columns' own units, and None where absent.
 """
 
+import math
 from typing import Literal
 
 from pydantic import BaseModel
 
 from distsi_flower.study import Study
+from distsi_flower.study.lottery import Lottery
 
 
 class Coefficient(BaseModel):
+    """With the `status` ok, a limit of None is unbounded."""
+
     term: str
     estimate: float | None
     std_error: float | None
@@ -19,6 +23,27 @@ class Coefficient(BaseModel):
     p_value: float | None
     selected_by: list[str]
     status: str
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        beyond = math.inf if self.status == "ok" else math.nan
+        return (
+            -beyond if self.lower is None else self.lower,
+            beyond if self.upper is None else self.upper,
+        )
+
+
+class WindowRecord(BaseModel):
+    """One part's estimate, and its room to move: None at an open end.
+
+    The `site` is None for the held-out rows.
+    """
+
+    site: str | None
+    estimate: float
+    sd: float
+    below: float | None
+    above: float | None
 
 
 class Baselines(BaseModel):
@@ -51,6 +76,8 @@ class ResultsRecord(BaseModel):
     baselines: Baselines
     one_step_baselines: list[str]
     sites: list[SiteRecord]
+    tuned_multiplier: float | None = None
+    windows: dict[str, list[WindowRecord]] = {}
 
 
 class SiteSurvey(BaseModel):
@@ -75,3 +102,20 @@ class SurveyRecord(BaseModel):
 
 
 Outcome = ResultsRecord | SurveyRecord
+
+
+class LotteryTerm(BaseModel):
+    term: str
+    p_value: float
+    selected: float
+    significant: bool
+
+
+class LotteryRecord(BaseModel):
+    format: Literal[1] = 1
+    lottery: Lottery
+    rows: int
+    rows_dropped: int
+    references: dict[str, str]
+    coefficients: list[LotteryTerm]
+    warnings: list[str]

@@ -2,31 +2,23 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from distsi_flower.errors import InputError
-from distsi_flower.stats import wald
 from distsi_flower.storage import read_bytes
 from distsi_flower.study import Study
 
 from .files import write_result_files
-from .record import Outcome, ResultsRecord
-from .tables import coefficient_table
-from .terminal import as_text
+from .lottery import LotteryResults
+from .record import LotteryRecord, Outcome, ResultsRecord
+from .tables import coefficient_table, limits_at
+from .terminal import Summary, as_text, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Summary(str):
-    """Text that shows as itself at a prompt, as statsmodels' summaries do."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 class Results:
@@ -86,13 +78,11 @@ class Results:
         """Limits in columns 0 and 1, at level 1 - `alpha`; by default, the study's `level`."""
         if alpha is not None and not 0 < alpha < 1:
             raise InputError(f"`alpha` is {alpha}. Give a number between 0 and 1, such as 0.05.")
-        level = self.study.level if alpha is None else 1 - alpha
-        limits = wald.interval(self.params.to_numpy(), self.bse.to_numpy(), level)
-        return pd.DataFrame(np.column_stack(limits), index=self.params.index)
+        return limits_at(self._record, self.study.level if alpha is None else 1 - alpha)
 
     def summary(self) -> Summary:
         """What `distsi run` prints."""
-        return Summary(as_text(self._record))
+        return as_text(render(self._record))
 
     def plot(self) -> "Figure":
         """The forest plot, as a matplotlib Figure."""
@@ -123,13 +113,19 @@ def record_of(results: Results) -> ResultsRecord:
     return results._record
 
 
-def load_results(path: str | os.PathLike[str]) -> Results:
-    """Open a `results.json`, or the folder that holds one."""
+def load_results(path: str | os.PathLike[str]) -> Any:
+    """Open a `results.json`, or the folder that holds one.
+
+    A study's gives `Results`, and a lottery's gives `LotteryResults`.
+    """
     file = Path(path, "results.json") if Path(path).is_dir() else Path(path)
     try:
-        return Results(ResultsRecord.model_validate_json(read_bytes(file)))
+        record: ResultsRecord | LotteryRecord = TypeAdapter(
+            ResultsRecord | LotteryRecord
+        ).validate_json(read_bytes(file))
     except ValidationError:
         raise InputError(
             f"{file} is not a results file that this release can read. If a later release wrote "
             "it, upgrade distsi-flower."
         ) from None
+    return Results(record) if isinstance(record, ResultsRecord) else LotteryResults(record)

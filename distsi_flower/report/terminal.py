@@ -17,6 +17,13 @@ from .record import ResultsRecord
 WIDTH_OFF_TERMINAL = 110
 
 
+class Summary(str):
+    """Text that shows as itself at a prompt, as statsmodels' summaries do."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def plain(text: str, style: str = "") -> Text:
     return Text(printable(text), style=style)
 
@@ -48,8 +55,8 @@ def render(record: ResultsRecord) -> Group:
     return Group(*blocks)
 
 
-def as_text(record: ResultsRecord) -> str:
+def as_text(content: RenderableType) -> Summary:
     buffer = io.StringIO()
     console = Console(file=buffer, width=WIDTH_OFF_TERMINAL, color_system=None, force_jupyter=False)
-    console.print(render(record))
-    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
+    console.print(content)
+    return Summary("\n".join(line.rstrip() for line in buffer.getvalue().splitlines()))

@@ -39,7 +39,7 @@ def rows(record: ResultsRecord) -> list[Row]:
             term=printable(row.term),
             estimate=effect(record, row.estimate, like=row),
             interval=_interval(record, row, like=row) or row.status,
-            p_value=_p_value(row.p_value),
+            p_value=p_value_text(row.p_value),
             naive=_interval(record, naive, like=row) or "-",
             splitting=_interval(record, splitting, like=row) or "-",
             sites=f"{len(row.selected_by)}/{selecting}",
@@ -92,9 +92,11 @@ def notes(record: ResultsRecord) -> list[str]:
 
 def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> str:
     """A coefficient as shown, with enough decimals to resolve the interval of `like`."""
-    if value is None or like.lower is None or like.upper is None:
+    if value is None or like.status != "ok":
         return ""
-    low, high = like.lower, like.upper
+    if math.isinf(value):
+        return "unbounded"
+    low, high = like.limits
     if record.study.family in RATIOS:
         with np.errstate(over="ignore"):
             value, low, high = np.exp([value, low, high]).tolist()
@@ -142,10 +144,10 @@ def counted(count: int, noun: str) -> str:
 def _interval(record: ResultsRecord, row: Coefficient, *, like: Coefficient) -> str:
     if row.status != "ok":
         return ""
-    return f"{effect(record, row.lower, like=like)} to {effect(record, row.upper, like=like)}"
+    return " to ".join(effect(record, limit, like=like) for limit in row.limits)
 
 
-def _p_value(p: float | None) -> str:
+def p_value_text(p: float | None) -> str:
     if p is None:
         return ""
     return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.1 else f"{p:.2f}"

@@ -61,7 +61,7 @@ def expand(part: Part, point: Floats) -> Expansion:
         score=part.score(eta),
         information=part.information(eta),
         pearson=float(np.sum(part.residuals(eta) ** 2 / part.family.variance(eta))),
-        gain=part.loss(part.predict(np.zeros_like(point))) - part.loss(eta),
+        gain=part.loss(part.null_eta) - part.loss(eta),
     )
 
 

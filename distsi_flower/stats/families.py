@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import Literal
 
 import numpy as np
-from scipy.special import expit, logit
 
 from .arrays import Floats
 
@@ -12,6 +11,7 @@ FamilyName = Literal["gaussian", "binomial", "poisson"]
 
 # A trial step can be wild. Past this its loss is enormous anyway, and its sums stay finite.
 _LARGEST_EXPONENT = 150.0
+_EXP_OVERFLOWS = 709.0
 
 # Enough to close any bracket of floats.
 _MOST_BISECTIONS = 2200
@@ -20,8 +20,6 @@ _MOST_BISECTIONS = 2200
 class Family(ABC):
     is_quadratic = False
     """Whether one second-order expansion is the whole log-likelihood."""
-
-    has_dispersion = True
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats: ...
@@ -52,32 +50,31 @@ class Gaussian(Family):
         return np.ones_like(eta)
 
     def loss(self, y: Floats, eta: Floats) -> float:
-        return float(np.sum((y - eta) ** 2) / 2)
+        return float((y - eta) @ (y - eta) / 2)
 
     def intercept(self, y: Floats, eta: Floats) -> float:
         return float(np.mean(y - eta))
 
 
 class Binomial(Family):
-    has_dispersion = False
-
     def mean(self, eta: Floats) -> Floats:
-        return expit(eta)
+        return np.asarray(1 / (1 + np.exp(np.minimum(-eta, _EXP_OVERFLOWS))))
 
     def variance(self, eta: Floats) -> Floats:
         odds = np.exp(-np.minimum(np.abs(eta), _LARGEST_EXPONENT))
         return np.asarray(odds / (1 + odds) ** 2)
 
     def loss(self, y: Floats, eta: Floats) -> float:
-        return float(np.sum(np.logaddexp(0, eta) - y * eta))
+        # Several times quicker than logaddexp.
+        return float((np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0) - y * eta)).sum())
 
     def intercept(self, y: Floats, eta: Floats) -> float:
         """Newton's method, which bisects its bracket whenever a step would leave it."""
-        events, base = float(y.sum()), float(logit(y.mean()))
+        events, base = float(y.sum()), float(np.log(y.mean() / (1 - y.mean())))
         low, high = base - float(eta.max()), base - float(eta.min())
         shift = base - float(eta.mean())
         for _ in range(_MOST_BISECTIONS):
-            risks = expit(eta + shift)
+            risks = self.mean(eta + shift)
             excess, slope = float(risks.sum()) - events, float(risks @ (1 - risks))
             low, high = (low, shift) if excess > 0 else (shift, high)
             if abs(excess) <= 1e-8 * slope:

@@ -9,7 +9,7 @@ _ISOLATED = 1e-6
 _ROWS_AT_ONCE = 20_000
 
 
-def isolated_rows(x: Floats, fewest: int) -> Mask:
+def isolated_rows(x: Floats, fewest: int, gram: Floats | None = None) -> Mask:
     """The rows, alone or in a pair, to which some combination of the centred columns is confined.
 
     If x·v is zero elsewhere, the information times v is the sum of those rows. A row alone then
@@ -19,8 +19,9 @@ def isolated_rows(x: Floats, fewest: int) -> Mask:
     isolated = np.zeros(rows, dtype=bool)
     if fewest < 2:
         return isolated
-    factor = Factor(x.T @ x)
-    blocks = (factor.whiten(x[i : i + _ROWS_AT_ONCE].T) for i in range(0, rows, _ROWS_AT_ONCE))
+    factor = Factor(x.T @ x if gram is None else gram)
+    whitener = factor.whiten(np.eye(x.shape[1]))
+    blocks = (whitener @ x[i : i + _ROWS_AT_ONCE].T for i in range(0, rows, _ROWS_AT_ONCE))
     leverage = 1 / rows + np.concatenate([np.einsum("ji,ji->i", each, each) for each in blocks])
     isolated |= leverage > 1 - _ISOLATED
     # Of a pair, one row has leverage ½ or more. Their residuals are then proportional.

@@ -29,9 +29,9 @@ class LassoFit:
         return LassoFit(self.coefficients[columns], self.subgradient[columns])
 
 
-def fit_lasso(part: Part, penalties: Floats) -> LassoFit:
+def fit_lasso(part: Part, penalties: Floats, *, start: Floats | None = None) -> LassoFit:
     """Minimise the part's loss + Σ penalties·|b|. A penalty may be zero or infinite."""
-    coefficients = np.zeros(len(penalties))
+    coefficients = np.zeros(len(penalties)) if start is None else start.copy()
     eta = part.predict(coefficients)
     tolerances = _tolerances(part, eta, penalties)
     for _ in range(MAX_ITERATIONS):
@@ -47,7 +47,7 @@ def fit_lasso(part: Part, penalties: Floats) -> LassoFit:
 
 
 def _tolerances(part: Part, eta: Floats, penalties: Floats) -> Floats:
-    column_norms = np.sqrt(np.einsum("ij,ij->j", part.x, part.x))
+    column_norms = part.column_norms
     noise = column_norms * np.sqrt(np.mean(part.residuals(eta) ** 2))
     scale = np.where((penalties > 0) & np.isfinite(penalties), penalties, noise)
     rounding = 4 * np.finfo(float).eps * column_norms * np.linalg.norm(part.y)

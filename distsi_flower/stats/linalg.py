@@ -1,7 +1,7 @@
 """Solves with information matrices, which may be singular and whose columns have any units."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
 
 from .arrays import Floats, Mask
 
@@ -23,10 +23,10 @@ class Factor:
         self, matrix: Floats, tolerance: float = DEPENDENT, *, among: Mask | None = None
     ) -> None:
         self.kept = np.ones(len(matrix), dtype=bool) if among is None else among.copy()
-        if among is not None:
-            matrix = matrix[np.ix_(among, among)]
+        if among is not None and not among.all():
+            matrix = matrix[among][:, among]
         lower, failed = dpotrf(matrix, lower=1)
-        if failed or np.any(lower.diagonal() ** 2 <= tolerance * matrix.diagonal()):
+        if failed or (lower.diagonal() ** 2 <= tolerance * matrix.diagonal()).any():
             lower, independent = _factor_skipping_dependent(matrix, tolerance)
             self.kept[np.flatnonzero(self.kept)[~independent]] = False
         self._lower = lower
@@ -34,20 +34,19 @@ class Factor:
 
     def whiten(self, right: Floats) -> Floats:
         """L⁻¹ right, where L L' is the matrix. The result has `rank` rows."""
-        return self._solve_triangular(right[self.kept], transposed=False)
+        right = right if self.rank == len(right) else right[self.kept]
+        return np.asarray(dtrtrs(self._lower, right, lower=1)[0]) if right.size else right
 
     def solve(self, right: Floats) -> Floats:
+        if right.size and self.rank == len(right):
+            return np.asarray(dpotrs(self._lower, right, lower=1)[0])
         solution = np.zeros(right.shape)
-        solution[self.kept] = self._solve_triangular(self.whiten(right), transposed=True)
+        if right.size and self.rank:
+            solution[self.kept] = dpotrs(self._lower, right[self.kept], lower=1)[0]
         return solution
 
     def inverse_diagonal(self) -> Floats:
         return np.asarray(np.sum(self.whiten(np.eye(len(self.kept))) ** 2, axis=0))
-
-    def _solve_triangular(self, right: Floats, *, transposed: bool) -> Floats:
-        if right.size == 0:
-            return right
-        return np.asarray(dtrtrs(self._lower, right, lower=1, trans=int(transposed))[0])
 
 
 def _factor_skipping_dependent(matrix: Floats, tolerance: float) -> tuple[Floats, Mask]:
@@ -65,6 +64,8 @@ def identified(information: Floats, among: Mask) -> Mask:
     """Those of the `among` columns whose coefficient is the same in every solution."""
     factor = Factor(information, among=among)
     dropped = among & ~factor.kept
+    if not dropped.any():
+        return factor.kept
     spread = np.sqrt(np.maximum(information.diagonal(), 0))
     stands_in = np.abs(factor.solve(information[:, dropped])) * spread[:, None]
     has_stand_in: Mask = np.any(stands_in > np.sqrt(DEPENDENT) * spread[dropped], axis=1)
@@ -73,6 +74,8 @@ def identified(information: Floats, among: Mask) -> Mask:
 
 def profile_out(information: Floats, score: Floats, free: Mask) -> tuple[Floats, Floats]:
     """The information and score that remain once the `free` coefficients are maximised over."""
+    if not free.any():
+        return information, score
     factor = Factor(information, among=free)
     explained = factor.whiten(information)
     remaining = information - explained.T @ explained

@@ -34,16 +34,24 @@ def is_no_worse(new: float, old: float) -> bool:
     return new <= old + 1e-12 * abs(old)
 
 
+def _newton_step(point: Floats, here: Quadratic) -> Floats:
+    return -Factor(here.hessian, ROUNDING).solve(here.gradient)
+
+
 def minimise(
-    expand: Callable[[Floats], Quadratic | None], start: Floats, *, name: str
+    expand: Callable[[Floats], Quadratic | None],
+    start: Floats,
+    *,
+    name: str,
+    direction: Callable[[Floats, Quadratic], Floats] = _newton_step,
 ) -> tuple[Floats, Quadratic]:
     """Return the minimiser and the expansion there. `expand` gives None outside the domain."""
     point, here = start, expand(start)
     for _ in range(MAX_ITERATIONS):
         if here is None or not np.isfinite(here.value):
             break
-        step = -Factor(here.hessian, ROUNDING).solve(here.gradient)
-        decrement = float(-here.gradient @ step)
+        step = direction(point, here)
+        decrement = -float(np.vdot(here.gradient, step))
         for size in step_sizes():
             there = expand(point + size * step)
             if there is not None and (

@@ -1,11 +1,12 @@
 """A block of rows with its own intercept. Everything here runs at a site."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import Floats, Indices
+from .arrays import Floats, Indices, Mask
 from .families import Family
 
 
@@ -50,16 +51,45 @@ class Part:
 
     @cached_property
     def column_sds(self) -> Floats:
-        centred = self.x if self.has_intercept else self.x - self.x[0]
-        mean_square = np.einsum("ij,ij->j", centred, centred) / self.rows
-        return np.asarray(np.sqrt(np.maximum(mean_square - centred.mean(axis=0) ** 2, 0)))
+        if self.has_intercept:
+            return self.column_norms / math.sqrt(self.rows)
+        squares, sums = self.column_norms**2, np.ones(self.rows) @ self.x
+        variances = (squares - sums**2 / self.rows) / self.rows
+        # Far from zero, that difference has lost its digits.
+        rough = np.flatnonzero(variances < 1e-4 * squares / self.rows)
+        variances[rough] = (self.x[:, rough] - self.x[0, rough]).var(axis=0)
+        return np.asarray(np.sqrt(variances))
+
+    @cached_property
+    def column_norms(self) -> Floats:
+        return np.asarray(np.sqrt(np.vecdot(self.x.T, self.x.T)))
+
+    @cached_property
+    def gram(self) -> Floats:
+        """Only for a part cut down to a few columns."""
+        return self.x.T @ self.x
+
+    @cached_property
+    def null_eta(self) -> Floats:
+        """The linear predictor with no slopes."""
+        return self._with_intercept(self.offset)
 
     def on(self, columns: Indices) -> "Part":
         return replace(self, x=self.x[:, columns])
 
+    def on_rows(self, rows: Mask | Indices) -> "Part":
+        x, y, offset = self.x[rows], self.y[rows], self.offset[rows]
+        return Part.of(
+            self.family, x, y, offset, has_intercept=self.has_intercept, overwrite_x=True
+        )
+
     def predict(self, coefficients: Floats) -> Floats:
         """The linear predictor, with the intercept fitted afresh."""
-        eta = self.offset + self.x @ coefficients
+        if not coefficients.any():
+            return self.null_eta
+        return self._with_intercept(self.offset + self.x @ coefficients)
+
+    def _with_intercept(self, eta: Floats) -> Floats:
         return eta + self.family.intercept(self.y, eta) if self.has_intercept else eta
 
     def loss(self, eta: Floats) -> float:
@@ -73,7 +103,18 @@ class Part:
 
     def information(self, eta: Floats) -> Floats:
         """The observed information for the slopes, with the intercept profiled out."""
+        if self.family.is_quadratic:
+            return self.gram
         weights = self.family.variance(eta)
-        x = self.x - weights @ self.x / weights.sum() if self.has_intercept else self.x
-        weighted = x * np.sqrt(weights)[:, None]
-        return weighted.T @ weighted
+        if self.has_intercept:
+            weighted = self.x - weights @ self.x / weights.sum()
+            weighted *= np.sqrt(weights)[:, None]
+        else:
+            weighted = self.x * np.sqrt(weights)[:, None]
+        return np.asarray(weighted.T @ weighted)
+
+    def cross_information(self, eta: Floats, columns: Indices) -> Floats:
+        """The information between all columns and these: (all, `columns`)."""
+        weights, x = self.family.variance(eta), self.x[:, columns]
+        x = x - weights @ x / weights.sum() if self.has_intercept else x
+        return np.asarray(self.x.T @ (x * weights[:, None]))

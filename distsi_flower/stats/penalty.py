@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Mask
 from .part import Part
 
 
-def per_row_of_multiplier(part: Part, multiplier: float) -> float:
-    """The per-row penalty at which, for a multiplier of 1, pure noise is rarely selected."""
-    # log 1 = 0 would leave a lone column unpenalised.
-    columns = max(part.x.shape[1], 2)
-    return float(multiplier * part.y.std() * np.sqrt(2 * np.log(columns) / part.rows))
+def lasso_penalties(
+    part: Part, multiplier: float | None, per_row: float | None, *, standardize: bool, forced: Mask
+) -> Floats:
+    """From one of `multiplier` and `per_row`. At a multiplier of 1, noise is rarely selected.
 
-
-def column_penalties(part: Part, per_row: float, *, standardize: bool) -> Floats:
-    """Infinite where a column cannot be selected, since its penalty would be zero by accident."""
-    scales = part.column_sds if standardize else np.ones(part.x.shape[1])
-    penalties = per_row * part.rows * scales
-    return np.where(penalties > 0, penalties, np.inf)
+    Infinite where a column cannot be selected, since its penalty would be zero by accident.
+    """
+    if per_row is None:
+        assert multiplier is not None
+        # log 1 = 0 would leave a lone column unpenalised.
+        per_row = multiplier * part.y.std() * np.sqrt(2 * np.log(max(len(forced), 2)) / part.rows)
+    penalties = per_row * part.rows * (part.column_sds if standardize else np.ones(len(forced)))
+    return np.where(forced, 0, np.where(penalties > 0, penalties, np.inf))

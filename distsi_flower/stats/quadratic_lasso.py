@@ -1,7 +1,7 @@
 """The Lasso for a quadratic loss, which is the inner problem of a proximal Newton step.
 
 Coordinate descent finds the support quickly but gains digits slowly on correlated columns, so a
-linear solve on that support finishes the job.
+linear solve on that support finishes the job. A few columns enter sooner by those solves alone.
 """
 
 import warnings
@@ -14,25 +14,35 @@ from .linalg import Factor, profile_out
 TIE = 4e-9
 """Two scores tie when they differ by less than this share of the penalty."""
 
+_MOST_ADDED_SINGLY = 12
+
 
 def solve_quadratic_lasso(
     information: Floats, score: Floats, start: Floats, penalties: Floats
 ) -> Floats:
     """Minimise ½ d'Hd - score'd + Σ penalties·|start + d|, and return start + d."""
     free, penalised = penalties == 0, penalties > 0
+    if penalised.all():
+        return _solve_penalised(information, score, start, penalties)
     solution = start.copy()
     if penalised.any():
         gram, rest = profile_out(information, score, free)
-        gram = gram[np.ix_(penalised, penalised)]
-        linear = rest[penalised] + gram @ start[penalised]
-        rough = _coordinate_descent(gram, linear, start[penalised], penalties[penalised])
-        solution[penalised] = _finish(gram, linear, rough, penalties[penalised])
+        solution[penalised] = _solve_penalised(
+            gram[penalised][:, penalised], rest[penalised], start[penalised], penalties[penalised]
+        )
     left = score - information @ (solution - start)
     return solution + Factor(information, among=free).solve(left)
 
 
+def _solve_penalised(gram: Floats, score: Floats, start: Floats, penalties: Floats) -> Floats:
+    linear = score + gram @ start
+    if np.count_nonzero((start == 0) & (np.abs(score) > penalties)) > _MOST_ADDED_SINGLY:
+        start = _coordinate_descent(gram, linear, start, penalties)
+    return _finish(gram, linear, start, penalties)
+
+
 def _coordinate_descent(gram: Floats, linear: Floats, start: Floats, penalties: Floats) -> Floats:
-    # scikit-learn takes a second to import, and only a selecting site needs it.
+    # scikit-learn takes a second to import, and a small Lasso does without it.
     from sklearn import config_context
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lasso_path
@@ -58,7 +68,7 @@ def _coordinate_descent(gram: Floats, linear: Floats, start: Floats, penalties: 
 
 
 def _finish(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> Floats:
-    """Coordinate descent stops on a small gap, and so can miss a column that barely enters."""
+    """Let in the worst offender among the other columns, until there is none."""
     solution = _solve_on_support(gram, linear, rough, penalties)
     for _ in range(len(solution)):
         score = linear - gram @ solution
@@ -74,9 +84,18 @@ def _finish(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> F
 def _solve_on_support(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> Floats:
     """Descend to the exact minimum for these signs, dropping any coefficient that meets zero."""
     pull = np.sign(rough) * penalties
-    solution = drop_dependent(gram, linear - gram @ rough, rough, pull)
+    solution, is_independent = rough.copy(), False
     while (support := solution != 0).any():
-        step = Factor(gram, among=support).solve(linear - gram @ solution - pull)
+        factor = Factor(gram, among=support)
+        if not is_independent and factor.rank < np.count_nonzero(support):
+            solution, is_independent = (
+                drop_dependent(gram, linear - gram @ rough, rough, pull),
+                True,
+            )
+            continue
+        step, is_independent = factor.solve(linear - gram @ solution - pull), True
+        if (pull * (solution + step))[support].min() > 0:
+            return solution + step
         size, blocker = _first_to_reach_zero(solution, step, pull)
         if size > 1:
             return solution + step

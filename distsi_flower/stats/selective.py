@@ -1,31 +1,24 @@
 """The selective MLE: the convex problem that the centre solves, for `mle` and for `paper`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from distsi_flower.errors import ConvergenceError
 
 from .arrays import Floats, Mask
-from .barrier import BarrierProblem
+from .barrier import Barriers, BarrierScale, SignEvent, unit_free_scale
 from .expansion import Expansion, PartSummary
 from .linalg import ROUNDING, Factor, profile_out
 from .newton import Quadratic, minimise
 
-BarrierScale = Callable[[Floats], Floats]
-"""From the diagonal of a barrier problem's quadratic form to the barrier's scale."""
-
-
-def unit_free_scale(diagonal: Floats) -> Floats:
-    """One conditional standard error, so that results do not depend on a column's units."""
-    return 1 / np.sqrt(diagonal)
-
 
 def solve_mle(
     parts: Sequence[PartSummary], pooled: Expansion, dispersion: float, *, terms: Mask, free: Mask
-) -> tuple[Floats, Floats]:
-    """Estimates and variances, with each part's own information.
+) -> tuple[Floats, Factor]:
+    """Estimates, and the factor of their selective information, with each part's own information.
 
     `pooled` is the parts' sum about the aggregated MLE. Only `terms` are estimated, and `free`
     ones carry no sign constraint.
@@ -46,7 +39,7 @@ def solve_paper(
     terms: Mask,
     free: Mask,
     barrier_scale: BarrierScale = unit_free_scale,
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Factor]:
     """Algorithm 1 of Liu and Panigrahi (2025). It needs a held-out part.
 
     That is the problem of `solve_mle`, once each part is given its share of the pooled information
@@ -64,9 +57,13 @@ def solve_paper(
             likelihood.condition_on(
                 replace(pooled, information=information, score=score),
                 lasso.coefficients,
-                lambda diagonal: barrier_scale(coupling * diagonal),  # noqa: B023  (called at once)
+                partial(_coupled, barrier_scale, coupling),
             )
     return likelihood.maximise(terms)
+
+
+def _coupled(barrier_scale: BarrierScale, coupling: float, diagonal: Floats) -> Floats:
+    return barrier_scale(coupling * diagonal)
 
 
 class _SelectiveLikelihood:
@@ -79,7 +76,7 @@ class _SelectiveLikelihood:
         # What selection has left untouched: in the end, the held-out rows and the free terms.
         self._information = pooled.information / dispersion
         self._score = pooled.score / dispersion
-        self._events: list[tuple[BarrierProblem, Floats, Floats]] = []
+        self._events: list[SignEvent] = []
 
     def condition_on(self, part: Expansion, solution: Floats, barrier_scale: BarrierScale) -> None:
         """Condition on a part's subgradient, and on the signs of its Lasso solution."""
@@ -88,40 +85,30 @@ class _SelectiveLikelihood:
         )
         self._information = self._information - information
         self._score = self._score - score
-        active = (solution != 0) & (information.diagonal() > 0)
-        if active.any():
-            signs = np.sign(solution[active])
-            response = signs[:, None] * information[active]
-            precision = response[:, active] * signs
-            problem = BarrierProblem(
-                precision, np.abs(solution[active]), barrier_scale(precision.diagonal())
-            )
-            self._events.append((problem, response, signs * score[active]))
+        if solution.any():
+            self._events.append(SignEvent(information, score, solution, barrier_scale))
 
-    def maximise(self, terms: Mask) -> tuple[Floats, Floats]:
+    def maximise(self, terms: Mask) -> tuple[Floats, Factor]:
+        barriers = Barriers(self._events, len(terms))
+
         def on_terms(short: Floats) -> Quadratic:
             move = np.zeros(len(terms))
             move[terms] = short
-            value, gradient, hessian = self._expand(move)
-            return Quadratic(value, gradient[terms], hessian[np.ix_(terms, terms)])
+            value, gradient, hessian = self._expand(move, barriers)
+            return Quadratic(value, gradient[terms], hessian[terms][:, terms])
 
         move, there = minimise(on_terms, np.zeros(terms.sum()), name="The central solve")
-        factor = Factor(there.hessian, ROUNDING)
-        if not factor.kept.all():
-            raise ConvergenceError.of("The central solve")
-        estimates, variances = np.full((2, len(terms)), np.nan)
+        estimates, information = np.zeros(len(terms)), np.zeros((len(terms),) * 2)
         estimates[terms] = self._centre[terms] + move
-        variances[terms] = factor.inverse_diagonal()
-        return estimates, variances
+        information[np.ix_(terms, terms)] = there.hessian
+        factor = Factor(information, ROUNDING, among=terms)
+        if factor.rank < terms.sum():
+            raise ConvergenceError.of("The central solve")
+        return estimates, factor
 
-    def _expand(self, move: Floats) -> Quadratic:
-        pull = self._information @ move
-        value = float(move @ (pull / 2 - self._score))
-        gradient, hessian = pull - self._score, self._information.copy()
-        for problem, response, score in self._events:
-            best, there = problem.solve(response @ move - score)
-            whitened = Factor(there.hessian, ROUNDING).whiten(response)
-            value -= there.value
-            gradient += response.T @ best
-            hessian += whitened.T @ whitened
-        return Quadratic(value, gradient, hessian)
+    def _expand(self, move: Floats, barriers: Barriers) -> Quadratic:
+        pull, events = self._information @ move, barriers.solve(move)
+        value = float(move @ (pull / 2 - self._score)) + events.value
+        return Quadratic(
+            value, pull - self._score + events.gradient, self._information + events.hessian
+        )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .arrays import Floats
+from .arrays import Floats, Mask
 from .expansion import Expansion
 from .linalg import Factor
 
@@ -19,9 +19,14 @@ def p_values(estimates: Floats, std_errors: Floats) -> Floats:
     return np.asarray(2 * ndtr(-np.abs(estimates / std_errors)))
 
 
-def pearson_dispersion(fits: Sequence[Expansion]) -> float:
-    """The estimate from separate fits, each about its own MLE. NaN if they leave no residual."""
-    freedom = sum(fit.rows - fit.intercepts - Factor(fit.information).rank for fit in fits)
+def pearson_dispersion(fits: Sequence[Expansion], terms: Mask) -> float:
+    """The estimate from separate fits, each about its MLE on `terms`.
+
+    NaN if they leave no residual.
+    """
+    freedom = sum(
+        fit.rows - fit.intercepts - Factor(fit.information, among=terms).rank for fit in fits
+    )
     pearson = sum(fit.pearson for fit in fits)
     is_exact_fit = pearson <= 1e-14 * sum(abs(fit.gain) for fit in fits)
     return np.nan if freedom <= 0 or is_exact_fit else pearson / freedom

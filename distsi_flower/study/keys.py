@@ -1,5 +1,6 @@
 """The keys of a study. `docs/study-file.md` describes them for users."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -7,6 +8,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from distsi_flower.errors import InputError, quoted, suggestion
 from distsi_flower.text import fold
 
+from .aggregation import Aggregation
 from .files import Sites, SplitFile
 from .values import Name, Names, Positive, Settings, Text, Versioned, as_list
 
@@ -16,11 +18,12 @@ _DEFAULT_HOLDOUT = 0.25
 class Penalty(Settings):
     multiplier: Positive | None = None
     per_row: Positive | None = None
+    tuning_site: Name | None = None
 
     @model_validator(mode="after")
     def _need_exactly_one(self) -> Self:
-        if (self.multiplier is None) == (self.per_row is None):
-            raise ValueError("give exactly one of `multiplier` and `per_row`.")
+        if [self.multiplier, self.per_row, self.tuning_site].count(None) != 2:
+            raise ValueError("give exactly one of `multiplier`, `per_row` and `tuning_site`.")
         return self
 
 
@@ -43,13 +46,12 @@ Dispersion = Annotated[
 ]
 
 
-class Study(Versioned):
-    """A validated study. Get one from `load_study`."""
+class ModelKeys(Versioned):
+    """What a study and a lottery share: the columns, the model and its penalty."""
 
     outcome: Name
     family: Literal["gaussian", "binomial", "poisson"]
     event: Names = ()
-    sites: Sites
     predictors: Annotated[Names, Field(min_length=1)] | None = None
     exclude: Names = ()
     categorical: Names = ()
@@ -60,13 +62,47 @@ class Study(Versioned):
     intercept: Literal["site", "none"] = "site"
     standardize: bool = True
     penalty: Penalty = Penalty(multiplier=1.0)
+    dispersion: Dispersion = "estimate"
+    seed: int = 0
+
+    @property
+    def fixed_dispersion(self) -> float | None:
+        """None if it is to be estimated."""
+        if self.dispersion != "estimate":
+            return self.dispersion
+        return 1.0 if self.family == "binomial" else None
+
+    @model_validator(mode="after")
+    def _refuse_contradictions(self) -> Self:
+        if self.event and self.family != "binomial":
+            raise ValueError("`event` is for the binomial family. Remove it, or change `family`.")
+        first_role: dict[str, str] = {}
+        for role, columns in self._roles().items():
+            for column in columns:
+                if first_role.setdefault(fold(column), role) != role:
+                    raise ValueError(
+                        f"column {column!r} is in both `{first_role[fold(column)]}` and `{role}`. "
+                        "Remove it from one."
+                    )
+        return self
+
+    def _roles(self) -> dict[str, tuple[str, ...]]:
+        return {
+            "outcome": (self.outcome,),
+            "offset": (self.offset,) if self.offset else (),
+            "predictors": self.predictors or (),
+        }
+
+
+class Study(ModelKeys):
+    """A validated study. Get one from `load_study`."""
+
+    sites: Sites
     holdout: Annotated[float, Field(ge=0, lt=1)] | None = None
     holdout_sites: Names = ()
-    aggregation: Literal["union"] = "union"
-    method: Literal["mle", "paper"] = "mle"
-    dispersion: Dispersion = "estimate"
+    aggregation: Aggregation = "union"
+    method: Literal["mle", "paper", "window"] = "mle"
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
-    seed: int = 0
     on_site_failure: Literal["stop", "continue"] = "stop"
 
     @property
@@ -97,49 +133,54 @@ class Study(Versioned):
 
     def at_one_site(self, name: str) -> "Study":
         """The nearest study that one site can run alone."""
-        alone = {"sites": (name,), "holdout_sites": (), "holdout": self.holdout_share}
-        return self.model_copy(
-            update=alone | {"method": "mle" if self.method == "paper" else self.method}
-        )
+        alone = {
+            "sites": (name,),
+            "holdout_sites": (),
+            "holdout": self.holdout_share,
+            "aggregation": "union",
+            "method": "mle" if self.method == "paper" else self.method,
+            "penalty": Penalty(multiplier=1.0) if self.penalty.tuning_site else self.penalty,
+        }
+        return self.model_copy(update=alone)
 
     def on_sites(self, names: tuple[str, ...]) -> "Study":
         """The study as sites receive it: names in place of paths."""
-        for name in self.holdout_sites:
+        aside = dict.fromkeys(self.holdout_sites, "holdout_sites")
+        if tuner := self.penalty.tuning_site:
+            if tuner in aside:
+                raise InputError(
+                    f"{tuner!r} is in both `tuning_site` and `holdout_sites`. Choose one."
+                )
+            aside[tuner] = "tuning_site"
+        for name, key in aside.items():
             if name not in names:
                 raise InputError(
-                    f"`holdout_sites` names {name!r}, which is not a site."
+                    f"`{key}` names {name!r}, which is not a site."
                     f"{suggestion(name, names)} The sites are {quoted(names)}."
                 )
-        if set(names) <= set(self.holdout_sites):
+        if set(names) <= set(aside):
             raise InputError(
-                "Every site is in `holdout_sites`, so none is left to select predictors. "
-                "Take at least one off that list."
+                "Every site is in `holdout_sites` or is the `tuning_site`, so none is left to "
+                "select predictors. Free at least one."
             )
         return self.model_copy(update={"sites": tuple(sorted(names))})
 
+    def data_files(self) -> list[Path]:
+        if isinstance(self.sites, dict):
+            return [each if isinstance(each, Path) else each.file for each in self.sites.values()]
+        return [self.sites.file] if isinstance(self.sites, SplitFile) else []
+
+    def _roles(self) -> dict[str, tuple[str, ...]]:
+        split_by = (self.sites.split_by,) if isinstance(self.sites, SplitFile) else ()
+        return {"sites.split_by": split_by} | super()._roles()
+
     @model_validator(mode="after")
-    def _refuse_contradictions(self) -> Self:
+    def _require_rows(self) -> Self:
         if not self.sites:
             raise ValueError("`sites` is empty. Name at least one site.")
-        if self.event and self.family != "binomial":
-            raise ValueError("`event` is for the binomial family. Remove it, or change `family`.")
         if self.method == "paper" and not (self.holdout_share or self.holdout_sites):
             raise ValueError(
                 "`method: paper` needs held-out rows. Set `holdout` above 0, name "
                 "`holdout_sites`, or use `method: mle`."
             )
-        roles = {
-            "outcome": [self.outcome],
-            "offset": [self.offset] if self.offset else [],
-            "sites.split_by": [self.sites.split_by] if isinstance(self.sites, SplitFile) else [],
-            "predictors": self.predictors or (),
-        }
-        first_role: dict[str, str] = {}
-        for role, columns in roles.items():
-            for column in columns:
-                if first_role.setdefault(fold(column), role) != role:
-                    raise ValueError(
-                        f"column {column!r} is in both `{first_role[fold(column)]}` and `{role}`. "
-                        "Remove it from one."
-                    )
         return self

@@ -1,14 +1,14 @@
 """Reading a study file."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from distsi_flower.errors import InputError
+from distsi_flower.errors import InputError, quoted
 
 from .keys import Study
 from .plain_yaml import parse_yaml, read_yaml
-from .validation import validate
+from .validation import S, validate
 
 
 def load_study(path: str | os.PathLike[str], /, **overrides: object) -> Study:
@@ -16,11 +16,16 @@ def load_study(path: str | os.PathLike[str], /, **overrides: object) -> Study:
 
     A dotted key, as in `**{"sites.only": ["a"]}`, replaces one entry inside a key.
     """
-    path = Path(path).expanduser()
+    return load_keys(Study, Path(path), overrides)
+
+
+def load_keys(kind: type[S], path: Path, overrides: Mapping[str, object]) -> S:
+    path = Path(os.path.expanduser(path))  # noqa: PTH111  (Path's own raises on `~$name`)
     given = read_yaml(path)
     if not isinstance(given, dict):
+        needed = [key for key, field in kind.model_fields.items() if field.is_required()]
         raise InputError(
-            f"{path} is not a study file. It needs the keys `outcome`, `family` and `sites`, "
+            f"{path} is not a {kind.__name__.lower()} file. It needs the keys {quoted(needed)}, "
             "each on its own line as `key: value`."
         )
     for key, value in overrides.items():
@@ -31,7 +36,7 @@ def load_study(path: str | os.PathLike[str], /, **overrides: object) -> Study:
             {**(siblings if isinstance(siblings, dict) else {}), inner: value} if dot else value
         )
     source = f"{path} with its overrides" if overrides else str(path)
-    return validate(Study, given, source=source, folder=path.parent)
+    return validate(kind, given, source=source, folder=path.parent)
 
 
 def parse_assignments(assignments: Iterable[str], *, flag: str) -> dict[str, object]:

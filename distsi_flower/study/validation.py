@@ -21,6 +21,7 @@ _EXAMPLES = {
     "reference": "reference: {sex: F}",
     "missing_values": 'missing_values: ["?"]',
     "penalty": "penalty: {multiplier: 1.0}",
+    "aggregation": "aggregation: {rule: vote, at_least: 2}",
     "holdout": "holdout: 0.25",
     "dispersion": "dispersion: estimate",
     "level": "level: 0.95",

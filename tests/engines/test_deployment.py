@@ -189,10 +189,17 @@ def test_a_site_that_stays_dead(federation):
     federation.start_sites("c")
 
 
-def test_a_removed_site_is_refused_until_it_is_admitted_again(federation):
+def test_a_removed_site_is_refused_until_it_is_admitted_with_a_new_key(federation):
     succeed(federation.centre, "federation", "remove", "c")
     ends_with(federation.nodes["c"], 3)
     federation.start(federation.root / "c", "site", "start").until("refused this site's key")
+    folder = federation.root / "c" / "site"
+    assert (
+        "was removed"
+        in distsi(federation.centre, "federation", "admit", "c", folder / "c.pub").stderr
+    )
+    (folder / "private.key").unlink()
+    succeed(folder.parent, "site", "join", folder / "invitation.yaml")
     federation.admit("c")
     federation.start_sites("c")
 

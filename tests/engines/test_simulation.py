@@ -9,10 +9,10 @@ import psutil
 import pytest
 
 from distsi_flower import FederationError, analyze, demo, load_results, load_study
-from distsi_flower.engines import flwr_run, simulation
+from distsi_flower.engines import flwr_run
 from distsi_flower.engines.job import Job
 from distsi_flower.engines.processes import process_tree
-from distsi_flower.engines.sandbox import free_port, private_environment
+from distsi_flower.engines.sandbox import free_port, private_environment, private_home
 from support import MARKER, NUMBERS, ROOT, distance, hospitals, with_markers, write_study
 
 
@@ -78,9 +78,8 @@ def test_a_fault_at_a_site_reaches_the_analyst_without_its_cells(distsi, tmp_pat
 
 
 def test_plain_flwr_run_in_a_checkout_runs_the_demo():
-    with simulation._private_home() as home:
+    with private_home() as home:
         environment = private_environment(home) | {
-            "RAY_TMPDIR": str(home),
             "FLWR_LOCAL_SUPERLINK_HTTP_API_PORT": str(free_port()),
         }
         with process_tree(environment, ROOT) as tree:

@@ -110,7 +110,7 @@ def test_a_lone_patients_row_cannot_be_read_off_the_information(plant):
         if reply.kind == "withdrawal":
             return 0, None
         names = [request.plan.terms[j].name for j in request.model]
-        row = reply.parts["selecting"].information_matrix() @ [combination.get(n, 0) for n in names]
+        row = reply.parts["selecting"].information_matrix @ [combination.get(n, 0) for n in names]
         return row[names.index("x0")], patient_x0 - tables["a"]["x0"].mean()
 
     found, truth = read_off(Policy(min_patients=1), 3.0)

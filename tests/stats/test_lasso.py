@@ -8,9 +8,14 @@ from sklearn.linear_model import Lasso
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.part import Part
-from distsi_flower.stats.penalty import column_penalties, per_row_of_multiplier
+from distsi_flower.stats.penalty import lasso_penalties
 
 MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
+
+
+def penalties_of(part, multiplier, per_row, *, standardize):
+    forced = np.zeros(part.x.shape[1], dtype=bool)
+    return lasso_penalties(part, multiplier, per_row, standardize=standardize, forced=forced)
 
 
 def problem(family, rng, rows, columns):
@@ -33,7 +38,7 @@ def test_kkt_conditions_hold(family, seed):
     has_intercept = bool(seed % 4)
     part = Part.of(FAMILIES[family], x, y, offset, has_intercept=has_intercept)
     multiplier = rng.uniform(0.15, 1)
-    penalties = column_penalties(part, per_row_of_multiplier(part, multiplier), standardize=True)
+    penalties = penalties_of(part, multiplier, None, standardize=True)
     expected = multiplier * y.std() * np.sqrt(2 * len(y) * np.log(x.shape[1])) * x.std(axis=0)
     assert penalties == pytest.approx(expected)
     penalties[2] = 0
@@ -56,7 +61,7 @@ def test_gaussian_solution_is_scikit_learns():
     x = rng.normal(size=(150, 30))
     y = x[:, :4].sum(axis=1) + rng.normal(size=150)
     part = Part.of(FAMILIES["gaussian"], x, y, np.zeros(150), has_intercept=True)
-    fit = fit_lasso(part, column_penalties(part, 0.05, standardize=False))
+    fit = fit_lasso(part, penalties_of(part, None, 0.05, standardize=False))
     assert fit.coefficients == pytest.approx(Lasso(0.05, tol=1e-14).fit(x, y).coef_, abs=1e-9)
 
 
@@ -64,7 +69,7 @@ def test_gaussian_solution_is_scikit_learns():
 def test_of_two_copies_the_earlier_is_chosen(family):
     x, y, offset = problem(family, np.random.default_rng(0), 300, 5)
     part = Part.of(FAMILIES[family], np.c_[x, -3 * x[:, 0]], y, offset, has_intercept=True)
-    fit = fit_lasso(part, column_penalties(part, 0.02, standardize=True))
+    fit = fit_lasso(part, penalties_of(part, None, 0.02, standardize=True))
     assert fit.coefficients[0] > 0
     assert fit.coefficients[-1] == 0
 
@@ -72,7 +77,7 @@ def test_of_two_copies_the_earlier_is_chosen(family):
 def test_memory_stays_far_below_a_square_matrix():
     x, y, offset = problem("gaussian", np.random.default_rng(0), 50, 8000)
     part = Part.of(FAMILIES["gaussian"], x, y, offset, has_intercept=True)
-    penalties = column_penalties(part, per_row_of_multiplier(part, 0.3), standardize=True)
+    penalties = penalties_of(part, 0.3, None, standardize=True)
     tracemalloc.start()
     fit = fit_lasso(part, penalties)
     peak = tracemalloc.get_traced_memory()[1]

@@ -20,7 +20,7 @@ _POINT = Notation()
 def from_frame(
     frame: pd.DataFrame, as_text: Collection[str] = (), notation: Notation = _POINT
 ) -> RawTable:
-    names = tuple(label_of(name) for name in frame.columns.tolist())
+    names = tuple(map(label_of, frame.columns.to_numpy().tolist()))
     dtypes = frame.dtypes.tolist()
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
         return RawTable(names, np.asfortranarray(frame.to_numpy(dtype=float)))

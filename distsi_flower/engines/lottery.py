@@ -1,0 +1,119 @@
+"""The p-value lottery, for one table."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from distsi_flower.data.sources import Source, file_source, frame_source
+from distsi_flower.errors import InputError
+from distsi_flower.protocol.holdout import shuffled
+from distsi_flower.report.lottery import LotteryResults
+from distsi_flower.report.record import LotteryRecord, LotteryTerm
+from distsi_flower.stats.arrays import Floats, Mask
+from distsi_flower.stats.families import FAMILIES
+from distsi_flower.stats.lasso import fit_lasso
+from distsi_flower.stats.lottery import Subsample, Test, combine_p_values, selective_test, support
+from distsi_flower.stats.part import Part
+from distsi_flower.stats.penalty import lasso_penalties
+from distsi_flower.study import validate
+from distsi_flower.study.loading import load_keys
+from distsi_flower.study.lottery import SITE, Lottery
+
+from .own_data import own_design
+
+
+def lottery(
+    data: pd.DataFrame | str | os.PathLike[str],
+    /,
+    *,
+    site_logs: str | os.PathLike[str] | None = None,
+    **keys: object,
+) -> LotteryResults:
+    """A p-value for every term of one table, valid after selection, also with p > n.
+
+    Give a DataFrame and the keys, as in `lottery(frame, outcome="y", family="gaussian")`, or the
+    path of a lottery's YAML file, whose keys the keyword arguments replace.
+    """
+    if isinstance(data, pd.DataFrame):
+        settings = validate(Lottery, keys, source="the call to lottery")
+        source = frame_source(data)
+    else:
+        settings = load_keys(Lottery, Path(data), keys)
+        if settings.data is None:
+            raise InputError(f"In {data}: `data` is missing. Add it, as in `data: patients.csv`.")
+        source = file_source(settings.data)
+    return LotteryResults(_record(settings, source, Path(site_logs) if site_logs else None))
+
+
+def lottery_p_values(
+    part: Part, forced: Mask, settings: Lottery, test: Test = selective_test
+) -> tuple[Floats, Floats, int]:
+    """Each term's p-value, how often it was selected, and how many repeats could not be tested."""
+    p_values = np.ones((settings.repeats, len(forced)))
+    selected, untested = np.zeros(len(forced)), 0
+    for repeat in range(settings.repeats):
+        subsamples = list(_subsamples(part, forced, settings, repeat))
+        columns = support(subsamples, forced)
+        selected[columns] += 1
+        if len(columns):
+            found = test(part, subsamples, forced, settings.fixed_dispersion)
+            untested += bool(np.isnan(found).all())
+            factor = len(columns) if settings.familywise else 1
+            p_values[repeat, columns] = np.fmin(factor * found, 1)
+    return combine_p_values(p_values, settings.gamma_min), selected / settings.repeats, untested
+
+
+def _subsamples(part: Part, forced: Mask, settings: Lottery, repeat: int) -> Iterator[Subsample]:
+    size = round(settings.share * part.rows)
+    if not 1 < size < part.rows:
+        raise InputError(
+            f"A `share` of {settings.share:g} takes {size} of {part.rows} rows. Change it."
+        )
+    for k in range(settings.subsamples):
+        rows = shuffled(f"{settings.seed}:{repeat}:{k}", part.rows)[:size]
+        sample, penalty = part.on_rows(rows), settings.penalty
+        if sample.is_informative:
+            penalties = lasso_penalties(
+                sample,
+                penalty.multiplier,
+                penalty.per_row,
+                standardize=settings.standardize,
+                forced=forced,
+            )
+            yield Subsample(rows, fit_lasso(sample, penalties))
+
+
+def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryRecord:
+    design = own_design(settings.as_study(), {SITE: source}, logs)
+    rows, has_intercept = design.rows[SITE], settings.intercept == "site"
+    family = FAMILIES[settings.family]
+    part = Part.of(
+        family, rows.x, rows.y, rows.offset, has_intercept=has_intercept, overwrite_x=True
+    )
+    if not part.is_informative:
+        raise InputError(f"The outcome {settings.outcome!r} does not vary. Check it, and `event`.")
+    forced = np.array([term.forced for term in design.terms])
+    p_values, selected, untested = lottery_p_values(part, forced, settings)
+    warnings = list(design.warnings)
+    if untested:
+        warnings.append(
+            f"In {untested} of {settings.repeats} repeats the selected terms were too many for the "
+            "rows, or decided the outcome, and each counted as p = 1. Raise `penalty`."
+        )
+    if not selected.any():
+        warnings.append("No subsample selected any term. A lower `penalty` selects more.")
+    terms = [
+        LotteryTerm(term=term.name, p_value=p, selected=share, significant=p <= settings.level)
+        for term, p, share in zip(design.terms, p_values.tolist(), selected.tolist(), strict=True)
+    ]
+    return LotteryRecord(
+        lottery=settings,
+        rows=part.rows,
+        rows_dropped=rows.dropped,
+        references=design.references,
+        coefficients=sorted(terms, key=lambda each: (each.p_value, -each.selected)),
+        warnings=warnings,
+    )

@@ -1,0 +1,133 @@
+"""The central solve: from the sites' summaries to estimates, by the study's method."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from itertools import compress
+
+import numpy as np
+
+from distsi_flower.data.description import Term
+from distsi_flower.errors import quoted
+from distsi_flower.stats import inference
+from distsi_flower.stats.expansion import Expansion, PartSummary, add, pool
+from distsi_flower.stats.families import FAMILIES
+from distsi_flower.stats.inference import Estimates, SelectedModel
+from distsi_flower.stats.window_law import Windows
+
+from . import cautions
+from .messages import Role, Selection, Statistics, Summaries
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """One statistics round. `parts` go by site and role."""
+
+    replies: Mapping[str, Summaries]
+    parts: dict[tuple[str, Role], PartSummary]
+
+    @classmethod
+    def of(cls, replies: Mapping[str, Summaries], *, has_intercept: bool) -> "Gathered":
+        parts = {
+            (site, role): part.summary(has_intercept=has_intercept)
+            for site, reply in replies.items()
+            for role, part in reply.parts.items()
+        }
+        return cls(replies, parts)
+
+    @property
+    def expansions(self) -> list[Expansion]:
+        return [part.expansion for part in self.parts.values()]
+
+    @property
+    def held_out(self) -> list[Expansion]:
+        return [part.expansion for part in self.parts.values() if part.lasso is None]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`terms` are the model's, and come first in each array.
+
+    The columns of `windows` are the `window_sites`, and then the held-out rows as one part.
+    """
+
+    terms: list[Term]
+    model: SelectedModel
+    corrected: Estimates
+    naive: Estimates
+    splitting: Estimates
+    dispersion: float
+    one_step_baselines: list[str]
+    windows: Windows | None
+    window_sites: list[str]
+    rows: dict[str, int]
+    warnings: list[str]
+
+
+def solve(
+    request: Statistics,
+    model: SelectedModel,
+    first: Gathered,
+    last: Gathered,
+    selections: Mapping[str, Selection],
+) -> Solution:
+    """`first` is at each part's own MLE, and `last` is the final round."""
+    study, family = request.plan.study, FAMILIES[request.plan.study.family]
+    terms = [request.plan.terms[j] for j in request.columns]
+    pooled = pool(last.expansions, model.fitted)
+    given = study.fixed_dispersion
+    has_only_own_fits = last is first and not family.is_quadratic
+    dispersion = given or inference.estimate_dispersion(
+        first.expansions if has_only_own_fits else [pooled], model.fitted
+    )
+    warnings = list(cautions.about_model(study, terms, model, last.replies, selections))
+
+    def selective() -> Estimates:
+        parts, is_paper = list(last.parts.values()), study.method == "paper"
+        return inference.selective(parts, model, dispersion, study.level, is_paper=is_paper)
+
+    windows = _windows(last, model, pooled, dispersion) if study.method == "window" else None
+    corrected = (
+        inference.by_windows(windows, model.reportable, study.level) if windows else selective()
+    )
+    if windows and (unanswered := model.reportable & np.isnan(corrected.values)).any():
+        corrected = Estimates(*np.where(unanswered, astuple(selective()), astuple(corrected)))
+        names = quoted(term.name for term in compress(terms, unanswered))
+        warnings.append(f"No site can estimate {names} by itself, so those are by `method: mle`.")
+
+    # A lone held-out part's own MLE is the splitting estimate. Several need a Newton step.
+    reports = [
+        each.parts["held_out"] for each in first.replies.values() if "held_out" in each.parts
+    ]
+    is_lone = len(reports) == 1 and not reports[0].mle_is_absent
+    one_step = {"naive": study.method == "paper", "splitting": bool(reports) and not is_lone}
+    return Solution(
+        terms=terms[: len(request.model)],
+        model=model,
+        corrected=corrected,
+        naive=inference.naive(pooled, model, dispersion, study.level),
+        splitting=inference.split((first if is_lone else last).held_out, model, given, study.level),
+        dispersion=dispersion,
+        one_step_baselines=[]
+        if family.is_quadratic
+        else [name for name in one_step if one_step[name]],
+        windows=windows,
+        window_sites=[site for site, role in last.parts if role == "selecting"],
+        rows={
+            site: sum(p.rows for p in each.parts.values()) for site, each in last.replies.items()
+        },
+        warnings=warnings,
+    )
+
+
+def _windows(last: Gathered, model: SelectedModel, pooled: Expansion, dispersion: float) -> Windows:
+    columns = []
+    for (site, role), part in last.parts.items():
+        if role == "selecting":
+            room = np.full((2, len(model.in_model)), np.nan)
+            room[:, model.in_model] = last.replies[site].parts[role].room()
+            estimates, variances = inference.own_estimates(part.expansion, model.in_model)
+            columns.append([estimates, np.where(np.isnan(room[0]), np.nan, variances), *room])
+    held_out = inference.own_estimates(add(last.held_out, pooled.point), model.in_model)
+    columns.append([*held_out, *np.full((2, len(model.in_model)), np.inf)])
+    estimates, variances, below, above = np.transpose(columns, (1, 2, 0))
+    return Windows(estimates, np.sqrt(dispersion * variances), below, above)

@@ -1,0 +1,120 @@
+"""A lottery's results, and their views."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+from rich.console import Group, RenderableType
+
+from distsi_flower.study.lottery import Lottery
+
+from .files import inert, write_files
+from .record import LotteryRecord
+from .terminal import Summary, as_text, plain, text_table, warning_lines
+from .wording import counted, p_value_text, percent
+
+_HEADINGS = ("Term", "p-value", "Selected in", "Significant")
+_MOST_SHOWN = 60
+
+
+class LotteryResults:
+    """A p-value for each term, for the hypothesis that its coefficient is zero."""
+
+    def __init__(self, record: LotteryRecord) -> None:
+        self._record = record
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By term: p_value, the share of repeats that `selected` it, and if it is significant."""
+        return pd.DataFrame([dict(row) for row in self._record.coefficients]).set_index("term")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.table["p_value"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record.warnings)
+
+    def summary(self) -> Summary:
+        """What `distsi lottery` prints."""
+        record = self._record
+        blocks: list[RenderableType] = [
+            plain(_headline(record), "bold"),
+            "",
+            text_table(_HEADINGS, _rows(record)),
+            "",
+        ]
+        notes = [*map(plain, _notes(record)), *warning_lines(record.warnings)]
+        return as_text(Group(*blocks, *notes))
+
+    def save(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write the result files into `folder`, and return their paths."""
+        table = self.table.rename(index=inert)
+        return write_files(
+            Path(folder), self._record, table, lambda: self._html("lottery.html.jinja")
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._html("notebook.html.jinja")
+
+    def _html(self, template: str) -> str:
+        from .methods import CITATION
+        from .page import fill
+
+        record = self._record
+        return fill(
+            template,
+            warnings=record.warnings,
+            headline=_headline(record),
+            headings=_HEADINGS,
+            rows=_rows(record),
+            notes=_notes(record),
+            methods=_methods(record.lottery),
+            citation=CITATION,
+        )
+
+
+def _headline(record: LotteryRecord) -> str:
+    found = sum(row.significant for row in record.coefficients)
+    return (
+        f"P-value lottery for {record.lottery.outcome}: {found} of "
+        f"{counted(len(record.coefficients), 'term')} significant at {record.lottery.level:g}, "
+        f"from {counted(record.rows, 'row')}"
+    )
+
+
+def _rows(record: LotteryRecord) -> list[tuple[str, ...]]:
+    rows = [row for row in record.coefficients if row.selected]
+    return [
+        (row.term, p_value_text(row.p_value), f"{row.selected:.0%}", "yes" * row.significant)
+        for row in rows[: max(_MOST_SHOWN, sum(row.significant for row in rows))]
+    ]
+
+
+def _notes(record: LotteryRecord) -> list[str]:
+    adjusted = (
+        "control the family-wise error" if record.lottery.familywise else "are for each term alone"
+    )
+    notes = [
+        f"The p-values allow for the selection, and {adjusted}. They assume that each repeat "
+        "selects every term with a real effect.",
+        f"{counted(record.rows_dropped, 'incomplete row')} dropped. The CSV has every term.",
+    ]
+    if references := [f"{column}={level}" for column, level in record.references.items()]:
+        notes.append(f"References: {', '.join(references)}.")
+    return notes
+
+
+def _methods(lottery: Lottery) -> str:
+    adjusted = ", multiplied by the number of selected terms," * lottery.familywise
+    return (
+        f"In each of {counted(lottery.repeats, 'repeat')}, the Lasso was fitted to "
+        f"{counted(lottery.subsamples, 'random subsample')} of {percent(lottery.share)} of the "
+        "records, and the selected terms were tested on all records by selective maximum "
+        f"likelihood (Liu and Panigrahi, 2025). The p-values{adjusted} were combined over the "
+        f"repeats by their adaptive quantile, with a lowest quantile of {lottery.gamma_min:g}."
+    )

@@ -1,0 +1,92 @@
+"""The p-value lottery (section 5 of the paper): select on subsamples, infer on all the rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import wald
+from .arrays import Floats, Indices, Mask
+from .barrier import Barriers, BarrierScale, SignEvent, unit_free_scale
+from .expansion import Expansion, expand
+from .lasso import LassoFit
+from .linalg import ROUNDING, Factor, profile_out
+from .local_fit import fit_locally
+from .part import Part
+
+
+@dataclass(frozen=True)
+class Subsample:
+    rows: Indices
+    fit: LassoFit
+
+
+Test = Callable[[Part, Sequence[Subsample], Mask, float | None], Floats]
+"""From the table, the subsamples, the forced columns and any fixed dispersion, to a p-value for
+each column of the `support`. NaN is no test."""
+
+
+def support(subsamples: Sequence[Subsample], forced: Mask) -> Indices:
+    """The union of the subsamples' choices, with the forced columns first."""
+    chosen = np.any([forced, *(each.fit.coefficients != 0 for each in subsamples)], axis=0)
+    return np.concatenate([np.flatnonzero(forced), np.flatnonzero(chosen & ~forced)])
+
+
+def selective_test(
+    part: Part, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
+) -> Floats:
+    columns = support(subsamples, forced)
+    p_values = np.full(len(columns), np.nan)
+    # With fewer spare rows than terms, the selection has used up the residuals.
+    if (1 if dispersion else 2) * len(columns) + part.has_intercept >= part.rows:
+        return p_values
+    selected = part.on(columns)
+    point, exists = fit_locally(selected)
+    whole = expand(selected, point)
+    terms = Factor(whole.information).kept
+    dispersion = dispersion or wald.pearson_dispersion([whole], terms)
+    if exists and not np.isnan(dispersion):
+        fits = [each.fit.on(columns) for each in subsamples]
+        share = len(subsamples[0].rows) / part.rows if subsamples else 0
+        values, variances = solve_resampled(
+            whole, fits, share, dispersion, terms=terms, free=forced[columns]
+        )
+        p_values[terms] = wald.p_values(values[terms], np.sqrt(variances[terms]))
+    return p_values
+
+
+def solve_resampled(
+    whole: Expansion,
+    fits: Sequence[LassoFit],
+    share: float,
+    dispersion: float,
+    *,
+    terms: Mask,
+    free: Mask,
+    barrier_scale: BarrierScale = unit_free_scale,
+) -> tuple[Floats, Floats]:
+    """Estimates and variances, given Lasso `fits` to independent subsamples of the `whole`.
+
+    `whole` is about its MLE on `terms`. Each subsample has a `share` of its rows.
+    """
+    weight = share / (1 - share) / dispersion
+    information = whole.information / dispersion
+    events = []
+    for fit in fits:
+        noise = whole.information @ (whole.point - fit.coefficients) - fit.subgradient / share
+        precision, pull = profile_out(weight * whole.information, weight * noise, free)
+        events.append(SignEvent(precision, -pull, fit.coefficients, barrier_scale))
+    signs = Barriers(events, len(terms)).solve(np.zeros(len(terms)))
+    shift = -sum((event.score for event in events), signs.gradient)
+    extra = sum((event.information for event in events), -signs.hessian)
+    inverse = Factor(information, ROUNDING, among=terms).solve(np.eye(len(terms)))
+    variances = inverse.diagonal() + np.sum(inverse @ extra * inverse, axis=1)
+    return whole.point + inverse @ shift, variances
+
+
+def combine_p_values(p_values: Floats, gamma_min: float) -> Floats:
+    """One p-value for each column of (repeats, terms), by their adaptive quantile."""
+    gammas = np.arange(1, len(p_values) + 1) / len(p_values)
+    quantiles = np.sort(p_values, axis=0) / gammas[:, None]
+    best = quantiles[gammas >= gamma_min - 1e-12].min(axis=0)
+    return np.asarray(np.minimum((1 - np.log(gamma_min)) * best, 1))

@@ -1,0 +1,130 @@
+"""Inference from independent normal estimates of one coefficient, each cut to its own window.
+
+Their precision-weighted sum S is sufficient. Its characteristic function, taken once at the
+conditional MLE, gives the tail probability at every other value by exponential tilting. At the MLE
+the observed S is the mean, so the series converges fast and far tails keep their relative accuracy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, ndtri_exp
+
+from distsi_flower.errors import ConvergenceError
+
+from .arrays import Floats, Indices
+from .truncated import Truncated
+
+# In standard deviations. A window's end is never nearer than rounding can tell.
+_LEAST_ROOM = 1e-9
+_UNBOUNDED = 1e6
+
+# A log-concave law has no mass to speak of beyond this many standard deviations.
+_HALF_PERIOD = 10.0
+_TERMS = 80
+_FREQUENCIES = np.pi / _HALF_PERIOD * np.arange(1, _TERMS + 1)
+# Damps the ripples from a jump in the density, which a lone part has at its window's ends.
+_DAMPING = np.exp(-12 * (np.arange(1, _TERMS + 1) / _TERMS) ** 8)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """All (coefficients, parts). The room `below` and `above` each estimate may be infinite.
+
+    `sds` is NaN where a part says nothing about a coefficient.
+    """
+
+    estimates: Floats
+    sds: Floats
+    below: Floats
+    above: Floats
+
+    def on(self, coefficients: Indices) -> "Windows":
+        return Windows(*(each[coefficients] for each in vars(self).values()))
+
+
+class WindowLaw:
+    """Every coefficient needs at least one part. Inside, each is in its own naive z-scale."""
+
+    def __init__(self, windows: Windows) -> None:
+        used = np.isfinite(windows.sds)
+        precision = np.where(used, 1 / windows.sds, 0)
+        estimates = np.where(used, windows.estimates, 0)
+        self._unit = 1 / np.linalg.norm(precision, axis=1)
+        self._weight = precision * self._unit[:, None]
+        self._origin = np.sum(self._weight**2 * estimates, axis=1)
+        self._offset = (self._origin[:, None] - estimates) * precision
+        self._below, self._above = (
+            np.where(used, np.maximum(room / windows.sds, _LEAST_ROOM), np.inf)
+            for room in (windows.below, windows.above)
+        )
+        self._all = np.arange(len(used))
+        self._best = _rising_root(
+            self._shortfall, np.zeros(len(used)), np.ones(len(used)), self._all
+        )
+        laws = self._laws(self._best, self._all)
+        self._spread = np.sqrt(np.sum(self._weight**2 * laws.moments()[1], axis=1))
+        self._peak = laws.log_density()
+        frequencies = _FREQUENCIES[:, None, None] * self._weight / self._spread[:, None]
+        self._series = laws.characteristic(frequencies).prod(axis=2).T * _DAMPING
+
+    @property
+    def estimates(self) -> Floats:
+        """The conditional MLEs."""
+        return np.asarray(self._origin + self._unit * self._best)
+
+    @property
+    def std_errors(self) -> Floats:
+        return np.asarray(self._unit / self._spread)
+
+    def normal_scores(self, values: Floats) -> Floats:
+        """Φ⁻¹ of the chance that S exceeds what was seen, if the coefficients had these values."""
+        return self._score((values - self._origin) / self._unit, self._all)
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """A limit over a million naive standard errors out is reported as infinite."""
+        both = np.tile(self._all, 2)
+        targets = np.repeat([1, -1], len(self._all)) * ndtri((1 - level) / 2)
+        lower, upper = _rising_root(
+            lambda value, i, target: self._score(value, i) - target,
+            self._best[both] + targets / self._spread[both],
+            0.3 / self._spread[both],
+            both,
+            targets,
+        ).reshape(2, -1)
+        lower[lower < -_UNBOUNDED], upper[upper > _UNBOUNDED] = -np.inf, np.inf
+        return self._origin + self._unit * lower, self._origin + self._unit * upper
+
+    def _laws(self, value: Floats, i: Indices) -> Truncated:
+        mean = self._offset[i] + self._weight[i] * value[..., None]
+        return Truncated.of(mean, self._below[i], self._above[i])
+
+    def _shortfall(self, value: Floats, i: Indices) -> Floats:
+        """The mean of S less its observed value."""
+        return np.asarray(-np.sum(self._weight[i] * self._laws(value, i).moments()[0], axis=-1))
+
+    def _score(self, value: Floats, i: Indices) -> Floats:
+        side = np.where(value > self._best[i], 1.0, -1.0)
+        tilt = np.maximum(np.abs(value - self._best[i]) * self._spread[i], 1e-300)
+        # The smaller tail is the likelihood ratio times ∫ exp(-tilt·x) density(x) dx, on its side.
+        rates = tilt[..., None] - 1j * side[..., None] * _FREQUENCIES
+        ends = np.exp(-tilt * _HALF_PERIOD)[..., None] * (-1.0) ** np.arange(1, _TERMS + 1)
+        waves = np.sum(self._series[i] * (1 - ends) / rates, axis=-1).real
+        integral = (-np.expm1(-tilt * _HALF_PERIOD) / tilt + 2 * waves) / (2 * _HALF_PERIOD)
+        ratio = np.sum(self._laws(value, i).log_density() - self._peak[i], axis=-1)
+        return np.asarray(-side * ndtri_exp(np.minimum(ratio, 0) + np.log(integral)))
+
+
+def _rising_root(
+    function: Callable[..., Floats], guess: Floats, step: Floats, *arguments: np.ndarray
+) -> Floats:
+    from scipy.optimize.elementwise import bracket_root, find_root
+
+    bracket = bracket_root(function, guess - step, guess + step, args=arguments, factor=4)
+    root = find_root(
+        function, bracket.bracket, args=arguments, tolerances={"xatol": 1e-11, "xrtol": 1e-11}
+    )
+    if not np.all(bracket.success & root.success):
+        raise ConvergenceError.of("The inversion of the windows' law")
+    return np.asarray(root.x)

@@ -1,0 +1,32 @@
+"""The keys of a p-value lottery. `docs/lottery.md` describes them for users."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from .files import SiteFile
+from .keys import ModelKeys, Study
+
+SITE = "data"
+
+
+class Lottery(ModelKeys):
+    data: SiteFile | None = None
+    repeats: Annotated[int, Field(ge=1, le=100_000)] = 50
+    subsamples: Annotated[int, Field(ge=1, le=100)] = 1
+    share: Annotated[float, Field(gt=0, lt=1)] = 0.7
+    gamma_min: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    familywise: bool = False
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.05
+
+    def as_study(self) -> Study:
+        """A study of the one table, by which it is read."""
+        return Study(sites=(SITE,), **{key: getattr(self, key) for key in ModelKeys.model_fields})
+
+    @model_validator(mode="after")
+    def _refuse_what_only_a_study_has(self) -> Self:
+        if self.penalty.tuning_site:
+            raise ValueError("a lottery has no sites. Give `penalty` a `multiplier` or `per_row`.")
+        if self.level > 0.5:
+            raise ValueError("a lottery's `level` is that of significance. Use 0.05, not 0.95.")
+        return self

@@ -1,0 +1,74 @@
+"""An experiment's measures, with their Monte Carlo standard errors."""
+
+import numpy as np
+import pandas as pd
+
+
+def summarise(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    rows = []
+    for labels, group in runs.groupby(keys, sort=False):
+        done = group[group["error"] == ""]
+        row = dict(zip(keys, labels, strict=True)) | {
+            "runs": len(group),
+            "failed": len(group) - len(done),
+        }
+        for name, (value, error) in _measures(done).items():
+            row |= {name: value, f"{name}_se": error}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def summary_text(summary: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """Headings and rows, with each standard error in brackets."""
+    headings = [str(name) for name in summary.columns if not str(name).endswith("_se")]
+
+    def text(row: pd.Series, name: str) -> str:
+        if f"{name}_se" not in row:
+            return str(row[name])
+        return "-" if np.isnan(row[name]) else f"{row[name]:.3g} ({row[f'{name}_se']:.2g})"
+
+    return headings, [[text(row, name) for name in headings] for _, row in summary.iterrows()]
+
+
+def _measures(runs: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    ones = pd.Series(1.0, index=runs.index)
+    if "covered" in runs:
+        log_length, error = _ratio(runs["sum_log_length"], runs["bounded"])
+        return {
+            "selected": _ratio(runs["selected"], ones),
+            "coverage": _ratio(runs["covered"], runs["intervals"]),
+            "length": (np.exp(log_length), np.exp(log_length) * error),
+            "unbounded": _ratio(runs["intervals"] - runs["bounded"], runs["intervals"]),
+            "power": _ratio(runs["found"], runs["signals"]),
+        }
+    if "false" in runs:
+        return {
+            "power": _ratio(runs["found"], runs["signals"]),
+            "false_positives": _ratio(runs["false"], ones),
+            "any_false": _ratio(runs["false"] > 0, ones),
+            "odds_ratio": _diagnostic_odds_ratio(runs),
+        }
+    return {}
+
+
+def _ratio(top: pd.Series, bottom: pd.Series) -> tuple[float, float]:
+    """Intervals of one run are dependent, so the run is the unit of error."""
+    if not bottom.sum():
+        return np.nan, np.nan
+    ratio = top.sum() / bottom.sum()
+    return ratio, _standard_error((top - ratio * bottom) / bottom.sum())
+
+
+def _diagnostic_odds_ratio(runs: pd.DataFrame) -> tuple[float, float]:
+    """TP·TN / (FP·FN), of the counts summed over runs."""
+    found, false = runs["found"], runs["false"]
+    cells = np.array([found, runs["nulls"] - false, false, runs["signals"] - found], dtype=float)
+    totals, powers = cells.sum(axis=1), np.array([1, 1, -1, -1])
+    if not totals.all():
+        return np.nan, np.nan
+    ratio = float(np.prod(totals**powers))
+    return ratio, ratio * _standard_error(pd.Series(powers / totals @ cells))
+
+
+def _standard_error(influences: pd.Series) -> float:
+    return float(influences.std() * np.sqrt(len(influences)))
