@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test test-deployment test-install lint coverage
+.PHONY: install demo test test-deployment test-ray test-install lint experiments bench
 
 install: $(INSTALLED)
 
@@ -21,6 +21,9 @@ test: $(INSTALLED)
 test-deployment: $(INSTALLED)
 	$(BIN)/pytest -m slow tests/engines/test_deployment.py
 
+test-ray: $(INSTALLED)
+	$(BIN)/pytest -m slow tests/simulations
+
 test-install: $(INSTALLED)
 	$(BIN)/pytest -m slow tests/test_install.py
 
@@ -34,5 +37,12 @@ lint: $(INSTALLED)
 	cp -R clients simulations strategies build/imports/distsi_flower
 	cd build/imports && ../../$(BIN)/lint-imports --no-cache
 
-coverage: $(INSTALLED)
-	$(BIN)/pytest -m slow -s tests/simulations/test_coverage.py
+# Each resumes from its folder in results/. The redrawn ones need data that you fetch yourself.
+experiments: $(INSTALLED)
+	for config in $(filter-out configs/experiments/redrawn-%,$(wildcard configs/experiments/*.yaml)); do \
+		$(BIN)/distsi experiment $$config || exit; \
+	done
+
+bench: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	PYTHONPATH=tests $(BIN)/python -m benchmarks $(ONLY)

@@ -1,10 +1,12 @@
 """Which sites a node hosts."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from flwr.app import ConfigRecord, Context
 
+from distsi_flower.data.sources import Source
 from distsi_flower.errors import FederationError
 from distsi_flower.federation.member import NODE_CONFIG_KEY, Member
 from distsi_flower.federation.resident import answer_as_member
@@ -36,7 +38,8 @@ def _simulated(context: Context, run_config: RunConfig) -> dict[str, Site]:
     node = context.node_config
     if "partition-id" not in node:
         raise FederationError("This node has no site. Start it with `distsi site start`.")
-    sources, logs = run_config.simulated_sources(), run_config.simulated_logs()
+    logs = run_config.simulated_logs()
+    sources = _sources(run_config, run_config.load_study().fingerprint())
     # Plain `flwr run` starts two nodes, however many sites there are, so they share the sites out.
     mine = sorted(sources)[int(node["partition-id"]) :: int(node["num-partitions"])]
     return {
@@ -49,3 +52,9 @@ def _simulated(context: Context, run_config: RunConfig) -> dict[str, Site]:
         )
         for name in mine
     }
+
+
+@lru_cache(maxsize=1)
+def _sources(run_config: RunConfig, fingerprint: str) -> dict[str, Source]:
+    """One process plays many nodes, and would read a file that holds all sites for each."""
+    return run_config.simulated_sources()

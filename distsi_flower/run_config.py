@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
-from distsi_flower import demo
 from distsi_flower.data.sources import Source, frame_source, site_sources
 from distsi_flower.errors import InputError
 from distsi_flower.study import Policy, Study, load_study, validate
@@ -47,6 +46,8 @@ class RunConfig:
 
     def load_study(self) -> Study:
         if not self.study:
+            from distsi_flower import demo
+
             return demo.study()
         if self.study.startswith("{"):
             return Study.model_validate_json(self.study)
@@ -55,6 +56,8 @@ class RunConfig:
     def simulated_sources(self) -> dict[str, Source]:
         if self.study:
             return site_sources(self.load_study())
+        from distsi_flower import demo
+
         return {str(site): frame_source(demo.table(str(site))) for site in demo.study().sites}
 
     def simulated_policy(self) -> Policy:

@@ -4,12 +4,11 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import TypeVar
 
 from joblib import Parallel, delayed, parallel_config
-from threadpoolctl import ThreadpoolController
 
+from distsi_flower.engines.local import one_blas_thread
 from distsi_flower.engines.sandbox import private_environment, private_home, require_ray
 
 T = TypeVar("T")
@@ -35,13 +34,8 @@ def in_parallel(tasks: Sequence[Callable[[], T]], backend: str, jobs: int | None
 
 def _on_one_thread(task: Callable[[], T]) -> T:
     """Threads would contend with the other runs, and their number changes the rounding."""
-    with _thread_pools().limit(limits=1):
+    with one_blas_thread():
         return task()
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 @contextmanager

@@ -53,10 +53,7 @@ class OwnSites(Settings):
 
     def fingerprint(self) -> str:
         """Changes with the study or its files, so that runs on other data are never mixed."""
-        study = load_study(self.study)
-        files = study.data_files()
-        stats = [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
-        return f"{study.model_dump_json()} {stats}"
+        return load_study(self.study).fingerprint()
 
 
 @lru_cache(maxsize=2)

@@ -25,9 +25,14 @@ def summary_text(summary: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     def text(row: pd.Series, name: str) -> str:
         if f"{name}_se" not in row:
             return str(row[name])
-        return "-" if np.isnan(row[name]) else f"{row[name]:.3g} ({row[f'{name}_se']:.2g})"
+        return "-" if np.isnan(row[name]) else _with_error(row[name], row[f"{name}_se"])
 
     return headings, [[text(row, name) for name in headings] for _, row in summary.iterrows()]
+
+
+def _with_error(value: float, error: float) -> str:
+    decimals = 3 if value <= 1 else 2 if value < 10 else 1
+    return f"{value:.{decimals}f} ({error:.{decimals}f})"
 
 
 def _measures(runs: pd.DataFrame) -> dict[str, tuple[float, float]]:

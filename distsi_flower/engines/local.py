@@ -2,9 +2,13 @@
 
 import os
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
+from threadpoolctl import ThreadpoolController
 
 from distsi_flower.data.sources import Source, frame_source, site_sources
 from distsi_flower.errors import InputError
@@ -17,6 +21,8 @@ from distsi_flower.study import Policy, Study, validate
 from distsi_flower.text import label_of
 
 from .job import Job
+
+_CELLS_FOR_A_THREAD = 500_000
 
 
 def analyze(
@@ -69,8 +75,27 @@ def converse(job: Job, sites: Mapping[str, Site]) -> Outcome:
     while coordinator.request:
         job.progress(coordinator.progress)
         request = coordinator.request.encode()
-        coordinator.receive({name: sites[name].answer(request) for name in coordinator.sites})
+        coordinator.receive(_answers([sites[name] for name in coordinator.sites], request))
     return coordinator.outcome
+
+
+def _answers(sites: list[Site], request: bytes) -> dict[str, bytes]:
+    """Large sites work in threads, one to a core. Small ones would only contend for Python."""
+    threads = min(sum(site.cells >= _CELLS_FOR_A_THREAD for site in sites), os.cpu_count() or 1)
+    if threads < 2:
+        return {site.name: site.answer(request) for site in sites}
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        return dict(pool.map(lambda site: (site.name, site.answer(request)), sites))
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    limit: AbstractContextManager[object] = _thread_pools().limit(limits=1)
+    return limit
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _frame_sources(frames: Mapping[str, pd.DataFrame]) -> dict[str, Source]:

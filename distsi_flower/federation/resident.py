@@ -2,6 +2,8 @@
 
 import hashlib
 import hmac
+from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 from distsi_flower.data.raw import RawTable
@@ -14,6 +16,7 @@ from distsi_flower.study import DataFile
 
 from .member import Member
 from .settings import SiteSettings
+from .table_cache import cached_table
 
 _CHANGED = (
     "Its data or its config changed during the study, so its earlier answers no longer hold. Run "
@@ -46,11 +49,17 @@ def _site(member: Member, name: str, run: int) -> Site:
     if read_bytes(first).decode() != stamp:
         raise FederationError(_CHANGED)
 
-    def source(as_text: frozenset[str]) -> RawTable:
+    def read(as_text: frozenset[str]) -> RawTable:
         table = file_source(settings.data)(as_text)
         if _stamp(member, settings) != stamp:
             raise FederationError(_CHANGED)
         return table
+
+    def source(as_text: frozenset[str]) -> RawTable:
+        key = repr((stamp, sorted(as_text), version("distsi-flower")))
+        return cached_table(
+            member.work / "cache", hashlib.sha256(key.encode()).hexdigest(), partial(read, as_text)
+        )
 
     return Site(
         name,

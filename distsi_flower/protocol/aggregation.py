@@ -66,5 +66,5 @@ def _by_function(plan: Plan, rule: Custom, selected: Mapping[str, Collection[int
 
 
 def _no_such_term(lead: str, name: str, plan: Plan) -> InputError:
-    near = suggestion(name, (term.name for term in plan.terms))
+    near = suggestion(name, (each for term in plan.terms for each in (term.column, term.name)))
     return InputError(f"{lead} {name!r}, which is not a candidate term.{near} Correct it.")

@@ -85,6 +85,11 @@ class Site:
         self._cached_table: tuple[str, StudyTable] | None = None
         self._cached_model: tuple[str, SiteModel] | None = None
 
+    @property
+    def cells(self) -> int:
+        """The size of the table, once it has been read."""
+        return self._cached_raw[1].numbers.size if self._cached_raw else 0
+
     def answer(self, request: bytes) -> bytes:
         """Never raises: a fault becomes a refusal, which holds no cell's value."""
         try:

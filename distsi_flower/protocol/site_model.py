@@ -1,5 +1,6 @@
 """A site's rows under one plan: its parts, its Lasso and its summaries."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,9 @@ from distsi_flower.study import Policy
 from .guards import SittingOut, guarded_part, rests_on_few, singles_out
 from .holdout import held_out_rows, shuffled
 from .messages import PartReport, Plan, Role, Selection, Statistics, Summaries, Tuned, precedence
+
+# So that a reply does not grow with the number of columns.
+_MOST_NAMED = 50
 
 
 class SiteModel:
@@ -55,10 +59,8 @@ class SiteModel:
             terms=tuple(np.flatnonzero(chosen).tolist()),
             rows={role: each.part.rows for role, each in self._guarded.items()},
             withheld=self._withheld,
-            masked=tuple(sorted({column for each in guarded for column in each.masked})),
-            left_out_for=tuple(
-                sorted({column for each in guarded for column in each.left_out_for})
-            ),
+            masked=_first_names(each.masked for each in guarded),
+            left_out_for=_first_names(each.left_out_for for each in guarded),
             has_left_rows_out=any(each.has_left_rows_out for each in guarded),
             most_terms=self._most_terms,
         )
@@ -138,6 +140,10 @@ class SiteModel:
     def _lasso(self) -> LassoFit | None:
         selecting = self._guarded.get("selecting")
         return fit_lasso(selecting.part, self._penalties) if selecting else None
+
+
+def _first_names(columns: Iterable[frozenset[str]]) -> tuple[str, ...]:
+    return tuple(sorted(frozenset().union(*columns))[:_MOST_NAMED])
 
 
 def tune(site: str, table: StudyTable, plan: Plan, policy: Policy) -> Tuned:

@@ -1,7 +1,8 @@
 """The p-value lottery (section 5 of the paper): select on subsamples, infer on all the rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -44,14 +45,20 @@ def selective_test(
     point, exists = fit_locally(selected)
     whole = expand(selected, point)
     terms = Factor(whole.information).kept
-    dispersion = dispersion or wald.pearson_dispersion([whole], terms)
-    if exists and not np.isnan(dispersion):
-        fits = [each.fit.on(columns) for each in subsamples]
-        share = len(subsamples[0].rows) / part.rows if subsamples else 0
-        values, variances = solve_resampled(
-            whole, fits, share, dispersion, terms=terms, free=forced[columns]
-        )
-        p_values[terms] = wald.p_values(values[terms], np.sqrt(variances[terms]))
+    fits = [each.fit.on(columns) for each in subsamples]
+    share = len(subsamples[0].rows) / part.rows if subsamples else 0
+    solve = partial(solve_resampled, whole, fits, share, terms=terms, free=forced[columns])
+    first = dispersion or wald.pearson_dispersion([whole], terms)
+    if not exists or np.isnan(first):
+        return p_values
+    values, variances = solve(first)
+    if dispersion is None:
+        # With p > n, terms chosen for fitting the noise leave too small a residual. The residual
+        # at the corrected estimates has that noise back, and is the same where effects are strong.
+        step = values - whole.point
+        restored = replace(whole, pearson=whole.pearson + step @ whole.information @ step)
+        values, variances = solve(wald.pearson_dispersion([restored], terms))
+    p_values[terms] = wald.p_values(values[terms], np.sqrt(variances[terms]))
     return p_values
 
 

@@ -4,6 +4,7 @@ Coordinate descent finds the support quickly but gains digits slowly on correlat
 linear solve on that support finishes the job. A few columns enter sooner by those solves alone.
 """
 
+import threading
 import warnings
 
 import numpy as np
@@ -15,6 +16,9 @@ TIE = 4e-9
 """Two scores tie when they differ by less than this share of the penalty."""
 
 _MOST_ADDED_SINGLY = 12
+
+# Sites may run in threads, and the filters are the whole process's.
+_WARNING_FILTERS = threading.Lock()
 
 
 def solve_quadratic_lasso(
@@ -52,7 +56,11 @@ def _coordinate_descent(gram: Floats, linear: Floats, start: Floats, penalties: 
         return np.zeros_like(start)
     # A least-squares problem with this Gram matrix, scaled so that every penalty is 1.
     design = np.asfortranarray(factor.whiten(gram) / penalties)
-    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
+    with (
+        _WARNING_FILTERS,
+        warnings.catch_warnings(),
+        config_context(skip_parameter_validation=True),
+    ):
         # The caller checks the KKT conditions, which is stricter.
         warnings.simplefilter("ignore", ConvergenceWarning)
         _, path, _ = lasso_path(

@@ -1,5 +1,6 @@
 """The keys of a study. `docs/study-file.md` describes them for users."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -9,7 +10,7 @@ from distsi_flower.errors import InputError, quoted, suggestion
 from distsi_flower.text import fold
 
 from .aggregation import Aggregation
-from .files import Sites, SplitFile
+from .files import DataFile, Sites, SplitFile
 from .values import Name, Names, Positive, Settings, Text, Versioned, as_list
 
 _DEFAULT_HOLDOUT = 0.25
@@ -165,10 +166,14 @@ class Study(ModelKeys):
             )
         return self.model_copy(update={"sites": tuple(sorted(names))})
 
-    def data_files(self) -> list[Path]:
-        if isinstance(self.sites, dict):
-            return [each if isinstance(each, Path) else each.file for each in self.sites.values()]
-        return [self.sites.file] if isinstance(self.sites, SplitFile) else []
+    def fingerprint(self) -> str:
+        """Changes when the study does, or one of its files."""
+        files = self.sites.values() if isinstance(self.sites, dict) else [self.sites]
+        paths = [each.file if isinstance(each, DataFile) else each for each in files]
+        stats = [
+            path.stat() for path in paths if isinstance(path, Path) and os.access(path, os.R_OK)
+        ]
+        return f"{self.model_dump_json()} {[(each.st_size, each.st_mtime_ns) for each in stats]}"
 
     def _roles(self) -> dict[str, tuple[str, ...]]:
         split_by = (self.sites.split_by,) if isinstance(self.sites, SplitFile) else ()

@@ -12,7 +12,9 @@ from distsi_flower import FederationError, analyze, demo, load_results, load_stu
 from distsi_flower.engines import flwr_run
 from distsi_flower.engines.job import Job
 from distsi_flower.engines.processes import process_tree
+from distsi_flower.engines.replay import replay
 from distsi_flower.engines.sandbox import free_port, private_environment, private_home
+from distsi_flower.report.results import results_of
 from support import MARKER, NUMBERS, ROOT, distance, hospitals, with_markers, write_study
 
 
@@ -40,7 +42,13 @@ def still_running(processes):
 
 
 def test_simulation_equals_the_local_engine_and_stays_on_this_machine(tmp_path):
-    study = write_study(tmp_path, with_markers(hospitals("binomial")), family="binomial")
+    study = write_study(
+        tmp_path,
+        with_markers(hospitals("binomial")),
+        family="binomial",
+        method="window",
+        aggregation={"rule": "vote", "at_least": 3},
+    )
     options = ("--set", "seed=3", "--policy", "min_rows=70", "--site-logs", tmp_path)
     with start("run", study, *options, "--out", tmp_path) as process:
         descendants = descendants_in_round_two(process)
@@ -50,6 +58,7 @@ def test_simulation_equals_the_local_engine_and_stays_on_this_machine(tmp_path):
     assert process.returncode == 0
     expected = analyze(load_study(study, seed=3), policy={"min_rows": 70})
     assert distance(load_results(tmp_path).table, expected.table, NUMBERS) < 1e-9
+    assert distance(results_of(replay(tmp_path)).table, expected.table, NUMBERS) < 1e-9
     sent = "".join(log.read_text() for log in tmp_path.glob("*.sent.log"))
     assert "information" in sent
     assert MARKER not in sent + told + (tmp_path / "results.json").read_text()

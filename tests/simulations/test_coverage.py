@@ -1,46 +1,59 @@
-"""Coverage of 90% intervals: briefly in `make test`, and at length in `make coverage`."""
+"""Short forms of the experiments. `make experiments` runs them at length."""
 
 import numpy as np
 import pytest
 
-from distsi_flower import analyze
-from distsi_flower.simulations import PaperDesign, RareLevels, UnlikeHospitals, coverage
+from distsi_flower import Study, analyze
+from distsi_flower.simulations import Experiment, RareLevels, run_experiment, selected_model_truth
+from support import FAMILIES, hospitals, statsmodels_fit
+
+
+@pytest.fixture
+def measured(tmp_path):
+    def measured(design, methods, runs):
+        findings = run_experiment(Experiment(design=design, methods=methods, runs=runs), tmp_path)
+        assert findings.failures == []
+        return findings.summary.set_index("method")
+
+    return measured
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_on_unlike_hospitals_the_default_covers_and_the_naive_does_not(family):
-    shares = coverage(UnlikeHospitals(family), runs=100)["coverage"]
-    assert 0.87 <= shares["corrected"] <= 0.93
+def test_on_unlike_hospitals_the_corrected_cover_and_the_naive_does_not(measured, family):
+    shares = measured({"kind": "unlike", "family": family}, ["mle", "window", "naive"], 100)[
+        "coverage"
+    ]
+    assert shares[["mle", "window"]].between(0.87, 0.93).all()
     assert shares["naive"] < 0.87
 
 
-def test_the_default_covers_with_masking_at_work():
-    design = RareLevels(flags=40)
-    draw = design.draw(np.random.default_rng(0))
+def test_the_default_covers_with_masking_at_work(measured):
+    draw = RareLevels(flags=40).draw(np.random.default_rng(0))
     assert analyze(draw.tables, outcome="y", **draw.keys).sites["masked"].map(bool).all()
-    assert 0.87 <= coverage(design, runs=50)["coverage"]["corrected"] <= 0.93
+    assert 0.87 <= measured({"kind": "rare", "flags": 40}, "mle", 50)["coverage"]["mle"] <= 0.93
 
 
-def test_paper_covers_on_its_own_design():
-    assert 0.87 <= coverage(PaperDesign(), runs=60, method="paper")["coverage"]["corrected"] <= 0.93
+def test_on_the_papers_design_paper_covers_and_window_is_shorter(measured):
+    summary = measured({"kind": "paper", "multiplier": 2}, ["paper", "window"], 60)
+    assert summary["coverage"].between(0.87, 0.93).all()
+    assert summary["length"]["window"] <= 0.65 * summary["length"]["paper"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("design", "method", "naive_fails"),
-    [
-        (UnlikeHospitals("gaussian"), "mle", True),
-        (UnlikeHospitals("binomial"), "mle", True),
-        (UnlikeHospitals("binomial", rows=(200,) * 8), "mle", False),
-        (RareLevels("gaussian", flags=5), "mle", False),
-        (RareLevels("binomial", flags=5), "mle", False),
-        (RareLevels("gaussian", flags=40), "mle", False),
-        (RareLevels("binomial", flags=40), "mle", False),
-        (PaperDesign(), "paper", False),
-    ],
-)
-def test_coverage_over_500_runs(design, method, naive_fails):
-    table = coverage(design, runs=500, method=method)
-    print(f"\n{design}, {method}\n{table.round(3)}")
-    assert 0.87 <= table["coverage"]["corrected"] <= 0.93
-    assert table["coverage"]["naive"] < 0.87 or not naive_fails
+def test_with_no_signal_the_lottery_keeps_its_family_wise_level(measured):
+    design = {"kind": "lottery", "signals": 0, "multiplier": 0.5, "knows_variance": False}
+    row = measured(design | {"familywise": True}, "lottery", 150).loc["lottery"]
+    assert row["any_false"] <= 0.1 + 2 * row["any_false_se"]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_truth_is_statsmodels_fit(family):
+    tables = {site: table.assign(days=table["x5"] / 9) for site, table in hospitals(family).items()}
+    study, terms = (
+        Study(outcome="y", family=family, sites=list(tables), offset="days"),
+        ["x0", "ward=west"],
+    )
+    truth = selected_model_truth(
+        study, terms, tables, {site: t["y"].to_numpy() for site, t in tables.items()}
+    )
+    expected = statsmodels_fit(list(tables.values()), terms, family, offset="days")["estimate"]
+    assert truth.to_numpy() == pytest.approx(expected.to_numpy(), abs=1e-7)

@@ -15,9 +15,11 @@ from distsi_flower import (
     InputError,
     analyze,
     clients,
+    load_results,
     load_study,
     strategies,
 )
+from distsi_flower.envelope import unpack
 from support import hospitals, write_study
 
 
@@ -87,6 +89,55 @@ def test_a_site_that_never_comes_is_named(study):
     grid.contexts.popitem()
     with pytest.raises(FederationError, match="No reply came from 'c'"):
         DistSI(study).start(grid, timeout=0)
+
+
+class LossyGrid(DirectGrid):
+    """Loses site b's first `losses` replies in round 3."""
+
+    def __init__(self, study, losses):
+        super().__init__(clients.make_client_app(study), 3)
+        self.losses = losses
+
+    def send_and_receive(self, messages, *, timeout=None):
+        for reply in super().send_and_receive(messages):
+            if self.losses and reply.metadata.group_id == "3" and "b" in unpack(reply):
+                self.losses -= 1
+            else:
+                yield reply
+
+
+def test_a_lost_reply_gets_one_retry(study):
+    strategy = DistSI(study)
+    strategy.start(LossyGrid(study, losses=1))
+    assert strategy.results.table.equals(analyze(study).table)
+    with pytest.raises(FederationError, match="No reply came from 'b' in round 3"):
+        strategy.start(LossyGrid(study, losses=2))
+
+
+def test_continue_gives_the_study_without_the_site_and_so_does_its_replay(distsi, tmp_path):
+    tables = hospitals("binomial")
+    tables["b"] = tables["b"].drop(columns="x1")
+    study = load_study(write_study(tmp_path, tables, family="binomial", on_site_failure="continue"))
+    strategy = DistSI(study, transcript=tmp_path / "transcript.jsonl")
+    strategy.start(LossyGrid(study, losses=2))
+    assert "x1" in strategy.results.table.index
+    assert strategy.results.table.equals(
+        analyze(study, sites={s: study.sites[s] for s in "ac"}).table
+    )
+    assert "Site 'b' takes no part: it did not answer" in strategy.results.warnings[0]
+    assert strategy.results.summary() in "\n".join(
+        map(str.rstrip, distsi("replay", tmp_path).out.splitlines())
+    )
+
+
+def test_a_users_own_rule_runs_on_flower_and_replays(distsi, study, tmp_path):
+    study = load_study(tmp_path / "study.yaml", aggregation=lambda selected: selected["a"] | {"x5"})
+    strategy = DistSI(study, transcript=tmp_path / "transcript.jsonl")
+    strategy.start(DirectGrid(clients.make_client_app(study), 3))
+    assert "x5" in strategy.results.table.index
+    assert strategy.results.table.equals(analyze(study).table)
+    assert distsi("replay", tmp_path, "--out", tmp_path).code == 0
+    assert load_results(tmp_path).table.equals(strategy.results.table)
 
 
 def run_our_apps(**run_config):

@@ -23,7 +23,7 @@ def from_frame(
     names = tuple(map(label_of, frame.columns.to_numpy().tolist()))
     dtypes = frame.dtypes.tolist()
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
-        return RawTable(names, np.asfortranarray(frame.to_numpy(dtype=float)))
+        return RawTable(names, frame.to_numpy(dtype=float))
     builder = TableBuilder(names, len(frame), notation, as_text)
     categories = set()
     for j, (_, cells) in enumerate(frame.items()):

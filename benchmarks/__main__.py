@@ -1,0 +1,24 @@
+"""Print the table, or with arguments only the named groups of lines."""
+
+import sys
+
+from . import analysis, flower, lasso, scale
+
+GROUPS = {
+    "analyze": analysis.whole_analyses,
+    "lasso": lasso.site_lassos,
+    "central": scale.central_solves,
+    "long": scale.long_file,
+    "wide": scale.wide_table,
+    "bytes": scale.bytes_sent,
+    "help": analysis.help_text,
+    "deployment": flower.deployed_rounds,
+    "simulation": flower.hundred_sites,
+    "lottery": analysis.lottery_beside_carving,
+}
+
+if __name__ == "__main__":
+    print("| Work | Ours | Beside | Ratio | Goal | Met |\n|---|---|---|---|---|---|")
+    for name in sys.argv[1:] or GROUPS:
+        for line in GROUPS[name]():
+            print(line, flush=True)

@@ -1,0 +1,98 @@
+"""A site's Lasso, beside the fastest library that reaches the same KKT accuracy."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from distsi_flower.simulations.draws import autoregressive, responses
+from distsi_flower.stats.arrays import Floats
+from distsi_flower.stats.families import FAMILIES
+from distsi_flower.stats.lasso import fit_lasso
+from distsi_flower.stats.part import Part
+
+from .measure import Line, duration, medians, once
+
+_ACCURACY = 1e-8
+_TOLERANCES = [10.0**-power for power in range(8, 15)]
+
+
+def site_lassos() -> Iterator[Line]:
+    for rows, columns, most in ((4000, 100, 1), (100_000, 500, 0.5), (2000, 20_000, 0.5)):
+        rng = np.random.default_rng(0)
+        x = autoregressive(rng, rows, columns, 0.9)
+        effects = np.zeros(columns)
+        effects[rng.choice(columns, 20, replace=False)] = rng.choice([-10, 10], 20) / np.sqrt(rows)
+        for family in ("gaussian", "binomial"):
+            y = responses(rng, family, x @ effects)
+            per_row = 0.5 * y.std() * np.sqrt(2 * np.log(columns) / rows)
+            name, peer = _fastest_peer(family, x, y, per_row)
+            ours = partial(_ours, family, x, y, per_row)
+            assert _kkt_error(family, x, y, per_row, ours()) <= _ACCURACY
+            assert np.array_equal(ours() != 0, peer() != 0)
+            own, other = medians(ours, peer)
+            work = f"Site Lasso, {family}, {rows:,} × {columns:,}"
+            yield Line(work, duration(own), f"{name}, {duration(other)}", own / other, most)
+
+
+def _ours(family: str, x: Floats, y: Floats, per_row: float) -> Floats:
+    part = Part.of(FAMILIES[family], x, y, np.zeros(len(y)), has_intercept=False)
+    return fit_lasso(part, np.full(x.shape[1], per_row * len(y))).coefficients
+
+
+def _kkt_error(family: str, x: Floats, y: Floats, per_row: float, fit: Floats) -> float:
+    score = x.T @ (y - FAMILIES[family].mean(x @ fit)) / (per_row * len(y))
+    return float(np.where(fit == 0, np.abs(score) - 1, np.abs(score - np.sign(fit))).max())
+
+
+def _fastest_peer(
+    family: str, x: Floats, y: Floats, per_row: float
+) -> tuple[str, Callable[[], Floats]]:
+    """Each library gets its loosest tolerance that is accurate enough, unless it loses first."""
+    best: tuple[float, str, Callable[[], Floats]] | None = None
+    for name in ("skglm", "scikit-learn", "glum"):
+        # skglm compiles on first use.
+        _peer(name, family, np.asfortranarray(x[:200, :50]), y[:200], per_row, 1e-4)
+        for tolerance in _TOLERANCES:
+            fits: list[Floats] = []
+            peer = partial(_peer, name, family, x, y, per_row, tolerance)
+            seconds = once(lambda: fits.append(peer()))  # noqa: B023  (called at once)
+            if best and seconds > best[0]:
+                break
+            if _kkt_error(family, x, y, per_row, fits[0]) <= _ACCURACY:
+                best = seconds, name, peer
+                break
+    assert best
+    return best[1:]
+
+
+def _peer(name: str, family: str, x: Floats, y: Floats, per_row: float, tolerance: float) -> Floats:
+    import glum
+    import skglm
+    from sklearn.linear_model import Lasso, LogisticRegression
+
+    common = {"fit_intercept": False, "max_iter": 10_000}
+    if name == "glum":
+        model = glum.GeneralizedLinearRegressor(
+            family=family, alpha=per_row, l1_ratio=1, gradient_tol=tolerance, **common
+        )
+    elif name == "skglm":
+        kind = skglm.Lasso if family == "gaussian" else skglm.SparseLogisticRegression
+        model = kind(alpha=per_row, tol=tolerance, **common)
+    elif family == "gaussian":
+        model = Lasso(
+            per_row, tol=tolerance, copy_X=False, precompute=len(x) > x.shape[1], **common
+        )
+    else:
+        model = LogisticRegression(
+            C=1 / (per_row * len(y)),
+            l1_ratio=1,
+            solver="liblinear",
+            tol=tolerance,
+            fit_intercept=False,
+            max_iter=100,
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return np.ravel(model.fit(x, y).coef_)

@@ -1,0 +1,139 @@
+"""How time, memory and bytes grow with sites, rows and columns."""
+
+import json
+import statistics
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from distsi_flower import Study, analyze
+from distsi_flower.stats.expansion import PartSummary, expand
+from distsi_flower.stats.families import FAMILIES
+from distsi_flower.stats.inference import SelectedModel, selective
+from distsi_flower.stats.lasso import fit_lasso
+from distsi_flower.stats.part import Part
+
+from .measure import Line, duration, in_new_process, medians, megabytes, once
+
+# Linear growth, with a quarter to spare for caches and noise.
+_LINEAR = 1.25
+
+
+def table(rows: int, columns: int, seed: int = 0) -> pd.DataFrame:
+    """Ten strong effects, and an outcome `y`."""
+    values = np.random.default_rng(seed).standard_normal((columns + 1, rows))
+    values[-1] += 0.5 * values[:10].sum(axis=0)
+    return pd.DataFrame(values.T, columns=[*(f"x{j:05}" for j in range(columns)), "y"], copy=False)
+
+
+def central_solves() -> Iterator[Line]:
+    for method in ("paper", "mle"):
+        (few, _), (some, _), (many, peak) = (
+            in_new_process(_central_solve, method, k) for k in (5, 50, 500)
+        )
+        beside = f"ten times 50 sites, at {duration(some)} (5 sites: {duration(few)})"
+        yield Line(
+            f"Central solve, `{method}`, 100 terms, 500 sites",
+            duration(many),
+            beside,
+            many / some / 10,
+            _LINEAR,
+        )
+        yield Line("Its peak memory", megabytes(peak), "1 GB", peak / 1e9, 1)
+
+
+def _central_solve(method: str, sites: int) -> float:
+    parts = []
+    for k in range(sites + 1):
+        values = table(400, 100, k).to_numpy()
+        part = Part.of(
+            FAMILIES["gaussian"], values[:, :-1], values[:, -1], np.zeros(400), has_intercept=True
+        )
+        parts.append(
+            PartSummary(
+                expand(part, np.zeros(100)), fit_lasso(part, np.full(100, 30.0)) if k else None
+            )
+        )
+    every = np.ones(100, dtype=bool)
+    model = SelectedModel(every, every, ~every, ~every)
+    return medians(partial(selective, parts, model, 1, 0.9, is_paper=method == "paper"), budget=1)[
+        0
+    ]
+
+
+def long_file() -> Iterator[Line]:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    with tempfile.TemporaryDirectory() as folder:
+        files = {rows: Path(folder, f"{rows}.csv") for rows in (100_000, 1_000_000)}
+        csv.write_csv(pa.Table.from_pandas(table(100_000, 200).round(4)), files[100_000])
+        header, _, body = files[100_000].read_bytes().partition(b"\n")
+        files[1_000_000].write_bytes(header + b"\n" + 10 * body)
+        (tenth, _), (whole, peak) = (
+            in_new_process(_from_file, file, files[100_000]) for file in files.values()
+        )
+    work, matrix = "A CSV of 1,000,000 × 200, file to result", 8 * 200 * 10**6
+    yield Line(
+        work,
+        duration(whole),
+        f"ten times a tenth, at {duration(tenth)}",
+        whole / tenth / 10,
+        _LINEAR,
+    )
+    yield Line(
+        "Its peak memory", megabytes(peak), f"the matrix, {megabytes(matrix)}", peak / matrix, 2.5
+    )
+
+
+def _from_file(file: Path, warm_up: Path) -> float:
+    def run(path: Path) -> None:
+        results = analyze(Study(outcome="y", family="gaussian", sites={"a": path}))
+        assert np.allclose(results.params[:10], 0.5, atol=0.02)
+
+    run(warm_up)
+    return statistics.median(once(partial(run, file)) for _ in range(3))
+
+
+def wide_table() -> Iterator[Line]:
+    matrix = 8 * 2000 * 50_000
+    for method in ("paper", "mle", "window"):
+        seconds, peak = in_new_process(_wide, method)
+        ours, beside = (
+            f"{megabytes(peak)}, in {duration(seconds)}",
+            f"the matrix, {megabytes(matrix)}",
+        )
+        yield Line(f"Peak memory, 2,000 × 50,000, `{method}`", ours, beside, peak / matrix, 3)
+
+
+def _wide(method: str) -> float:
+    tables = {"a": table(2000, 50_000)}
+    return once(
+        lambda: analyze(
+            tables, outcome="y", family="gaussian", method=method, penalty={"multiplier": 0.45}
+        )
+    )
+
+
+def bytes_sent() -> Iterator[Line]:
+    def after_describe(rows: int, columns: int) -> int:
+        with tempfile.TemporaryDirectory() as logs:
+            results = analyze(
+                {"a": table(rows, columns)}, outcome="y", family="gaussian", site_logs=logs
+            )
+            entries = Path(logs, "a.sent.log").read_text().split("\n\n")[1:-1]
+        assert len(results.table) == 10
+        return sum(
+            len(json.dumps(json.loads(each.partition("\n")[2]), separators=(",", ":")))
+            for each in entries
+        )
+
+    small, large = after_describe(2000, 20), after_describe(20_000, 2000)
+    work = "Bytes after the describe round, 20,000 × 2,000"
+    yield Line(
+        work, f"{large:,}", f"2,000 × 20 with the same ten terms, {small:,}", large / small, 1.05
+    )

@@ -1,0 +1,5 @@
+# Rows redrawn from the real sites of ../rand.yaml.
+design: {kind: own, study: ../rand.yaml}
+methods: [mle, window, splitting, naive]
+runs: 300
+seed: 0

@@ -1,0 +1,5 @@
+# Rows redrawn from the real sites of ../stroke.yaml.
+design: {kind: own, study: ../stroke.yaml}
+methods: [mle, window, splitting, naive]
+runs: 300
+seed: 0

@@ -1,0 +1,115 @@
+"""The deployment's files and commands, with no server running."""
+
+import io
+import json
+import stat
+import zipfile
+
+import pytest
+
+from distsi_flower import Study
+from distsi_flower.engines.deployment import gate
+from distsi_flower.engines.sandbox import free_port
+from distsi_flower.federation.member import Member
+from distsi_flower.federation.resident import answer_as_member
+from distsi_flower.flower_app import app_files
+from distsi_flower.protocol.messages import Describe
+from support import MARKER, hospitals, with_markers, write_study
+
+
+@pytest.fixture
+def member(distsi, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_study(tmp_path, with_markers(hospitals()))
+    distsi("federation", "init", "a", "b", "--host", "localhost", "--control-port", free_port())
+    assert distsi("site", "join", "federation/invitations/a.yaml", "--data", "a.csv").code == 0
+    return Member(tmp_path / "site")
+
+
+def describe(member, *, name="a", run=1, seed=0):
+    request = Describe(study=Study(outcome="y", family="gaussian", sites=["a"], seed=seed))
+    return json.loads(answer_as_member(member, name, run, request.encode()))
+
+
+def test_admitting_listing_and_removing(distsi, member):
+    assert stat.S_IMODE(member.key.stat().st_mode) == 0o600
+    assert "not a site's public key" in distsi("federation", "admit", "a", member.key).err
+    assert "was invited" in distsi("federation", "admit", "z", "site/a.pub").err
+    fingerprint = distsi("federation", "admit", "a", "site/a.pub").err.split()[-1]
+    assert "has this key already" in distsi("federation", "admit", "b", "site/a.pub").err
+    assert f"a offline {fingerprint} b not admitted" in " ".join(
+        distsi("federation", "list").out.split()
+    )
+    assert distsi("federation", "remove", "a").code == 0
+    assert fingerprint not in distsi("federation", "list").out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["federation", "init", "c", "--host", "localhost"], "holds a federation"),
+        (["federation", "init", "c", "--host", "a; b", "--dir", "new"], "no host name"),
+        (["federation", "invite", "../c"], "cannot name a site"),
+        (["site", "start", "--dir", "nowhere"], "distsi site join"),
+        (["run", "study.yaml", "--engine", "deployment"], "has not admitted 'a', 'b', 'c'"),
+        (["run", "study.yaml", "--engine", "deployment", "--policy", "min_rows=1"], "own policy"),
+        (["run", "study.yaml", "--wait", 5], "need `--engine deployment`"),
+    ],
+)
+def test_a_slip_names_its_cause(distsi, member, arguments, cause):
+    code, _, err = distsi(*arguments)
+    assert (code, cause in err) == (2, True)
+
+
+@pytest.mark.parametrize("options", [[], ["--data", "b.csv", "--dir", "not-joined"]])
+def test_try_shows_every_message(distsi, member, options):
+    code, out, _ = distsi("site", "try", "study.yaml", *options)
+    assert code == 0
+    assert all(f'"kind": "{kind}"' in out for kind in ("description", "selection", "summaries"))
+    assert MARKER not in out
+
+
+def test_the_cache_gives_the_same_answer_and_follows_the_file(member, tmp_path):
+    first = describe(member)
+    assert list((member.work / "cache").iterdir())
+    assert describe(member) == first
+    hospitals()["b"].to_csv(tmp_path / "a.csv", index=False)
+    assert "changed during the study" in describe(member)["reason"]
+    assert describe(member, run=2)["table"]["rows"] == 320
+
+
+def test_the_limit_on_rounds_outlasts_a_restart(member):
+    member.config.write_text(member.config.read_text().replace("max_rounds: 50", "max_rounds: 2"))
+    kinds = [describe(member, seed=seed)["kind"] for seed in (0, 1, 0, 2)]
+    assert kinds == ["description"] * 3 + ["refusal"]
+
+
+def test_the_centre_learns_no_path_and_cannot_rename_the_site(member, tmp_path):
+    assert "joined as 'a'" in describe(member, name="b")["reason"]
+    (tmp_path / "a.csv").unlink()
+    assert "a.csv" not in describe(member)["reason"]
+    assert "a.csv" in (member.logs / "site.private.log").read_text()
+
+
+def bundle(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, text in files.items():
+            archive.writestr(name, text)
+    return buffer.getvalue()
+
+
+def test_the_gate_knows_our_bundle_alone():
+    ours = app_files()
+    assert gate.is_ours(bundle(ours))
+    assert not gate.is_ours(bundle(ours | {"distsi_flower/clients.py": ""}))
+    assert not gate.is_ours(
+        bundle({"pyproject.toml": ours["pyproject.toml"].replace(".clients", ".cli")})
+    )
+    assert not gate.is_ours(b"no archive")
+
+
+def test_the_gate_fails_closed_on_another_flower(monkeypatch):
+    monkeypatch.setattr(gate, "version", lambda package: "1.43.0")
+    with pytest.raises(SystemExit, match="needs Flower"):
+        gate.install()

@@ -1,0 +1,124 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+import yaml
+
+from distsi_flower.simulations import load_experiment
+from support import ROOT, hospitals, write_study
+
+SMALL = {
+    "design": {"kind": "unlike", "rows": [150, 150]},
+    "vary": {"study.holdout": [0.25, 0.5]},
+    "methods": ["mle", "naive"],
+    "runs": 12,
+}
+
+
+@pytest.fixture
+def config(tmp_path):
+    def config(**changes):
+        (tmp_path / "config.yaml").write_text(yaml.safe_dump(SMALL | changes))
+        return tmp_path / "config.yaml"
+
+    return config
+
+
+def test_a_killed_parallel_experiment_resumes_to_an_unbroken_serial_ones_table(
+    distsi, config, tmp_path
+):
+    broken, whole, path = tmp_path / "broken", tmp_path / "whole", config(runs=30)
+    journal = broken / "journal.jsonl"
+    command = [
+        sys.executable,
+        "-m",
+        "distsi_flower",
+        "experiment",
+        path,
+        "--out",
+        broken,
+        "--jobs",
+        "2",
+    ]
+    with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (
+            journal.exists() and journal.read_text().count("\n") > 3
+        ):
+            time.sleep(0.01)
+        os.killpg(process.pid, signal.SIGKILL)
+    assert not (broken / "runs.csv").exists()
+    journal.write_bytes(journal.read_bytes()[:-9])
+    assert distsi("experiment", path, "--out", broken, "--jobs", 2).code == 0
+    assert distsi("experiment", path, "--out", whole, "--jobs", 1).code == 0
+    assert journal.read_text().count("\n") == 60
+    for name in ("runs.csv", "summary.csv", "figure.png"):
+        assert (broken / name).read_bytes() == (whole / name).read_bytes()
+
+
+def test_a_changed_config_reuses_no_other_settings_runs(distsi, config, tmp_path):
+    def runs(folder, **changes):
+        distsi("experiment", config(runs=2, **changes), "--out", tmp_path / folder, "--jobs", 1)
+        return (tmp_path / folder / "runs.csv").read_text()
+
+    assert runs("used") != runs("used", seed=1) == runs("new", seed=1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"method": ["mle"]}, "Did you mean 'methods'"),
+        ({"methods": ["lottery"]}, "no method 'lottery'"),
+        ({"design": {"kind": "other"}}, "`kind`"),
+        ({"vary": {"famly": ["gaussian"]}}, "Did you mean 'family'"),
+        ({"vary": {"study.holdout": [0.2, 2]}}, "`holdout`"),
+        ({"study": {"holdout_sites": ["z"]}}, "not a site"),
+        ({"design": {"kind": "own", "study": "gone.yaml"}}, "gone.yaml"),
+    ],
+)
+def test_a_bad_config_fails_before_any_run(distsi, config, tmp_path, changes, cause):
+    code, _, err = distsi("experiment", config(**changes), "--out", tmp_path / "out")
+    assert (code, cause in err, (tmp_path / "out").exists()) == (2, True, False)
+
+
+def test_a_failed_run_is_counted_and_shown(distsi, config, tmp_path):
+    path = config(vary={"study.aggregation": ["union", {"rule": "vote", "at_least": 3}]}, runs=2)
+    assert "mle failed 2 times" in distsi("experiment", path, "--out", tmp_path, "--jobs", 1).out
+    assert list(pd.read_csv(tmp_path / "summary.csv")["failed"]) == [0, 0, 2, 2]
+
+
+def test_rows_redrawn_from_the_users_own_sites(distsi, config, tmp_path):
+    write_study(tmp_path, hospitals("binomial"), family="binomial", always_include=["ward"])
+    path = config(
+        design={"kind": "own", "study": "study.yaml"}, vary={"size": [0.5, 4]}, methods=["mle"]
+    )
+    distsi("experiment", path, "--out", tmp_path, "--jobs", 1)
+    small, large = pd.read_csv(tmp_path / "summary.csv").itertuples()
+    assert large.length < small.length / 2
+    assert large.power > small.power
+    assert large.coverage > 0.9 - 3 * large.coverage_se
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [{"backend": "ray"}, {"engine": "simulation"}])
+def test_ray_and_flower_give_the_local_table(distsi, config, tmp_path, changes):
+    for folder, keys in {"local": {}, "other": changes}.items():
+        assert (
+            distsi("experiment", config(runs=1, vary={}, **keys), "--out", tmp_path / folder).code
+            == 0
+        )
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(tmp_path / each / "runs.csv") for each in ("local", "other"))
+    )
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(ROOT.glob("configs/experiments/*")) if "redrawn" not in path.name],
+    ids=lambda path: path.stem,
+)
+def test_each_shipped_config_is_sound(path):
+    assert load_experiment(path).settings()
