@@ -56,7 +56,7 @@ def selective_test(
         # With p > n, terms chosen for fitting the noise leave too small a residual. The residual
         # at the corrected estimates has that noise back, and is the same where effects are strong.
         step = values - whole.point
-        restored = replace(whole, pearson=whole.pearson + step @ whole.information @ step)
+        restored = replace(whole, pearson=whole.pearson + float(step @ whole.information @ step))
         values, variances = solve(wald.pearson_dispersion([restored], terms))
     p_values[terms] = wald.p_values(values[terms], np.sqrt(variances[terms]))
     return p_values
