@@ -15,7 +15,7 @@ demo: $(INSTALLED)
 	$(BIN)/distsi demo --engine simulation
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # Needs nginx, as from `apt install nginx-light`.
 test-deployment: $(INSTALLED)

@@ -5,7 +5,8 @@ import numpy as np
 from distsi_flower.errors import FederationError
 from distsi_flower.stats.arrays import Floats
 
-from .messages import PartReport, Plan, Request, Role, Selection, Statistics, Summaries
+from .messages import Plan, Request, Role, Selection, Statistics, Summaries
+from .part_report import PartReport
 
 _MOST_BYTES = 64 * 2**20
 _BYTES_FOR_WORDS = 2**16

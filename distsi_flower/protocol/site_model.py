@@ -18,7 +18,8 @@ from distsi_flower.study import Policy
 
 from .guards import SittingOut, guarded_part, rests_on_few, singles_out
 from .holdout import held_out_rows, shuffled
-from .messages import PartReport, Plan, Role, Selection, Statistics, Summaries, Tuned, precedence
+from .messages import Plan, Role, Selection, Statistics, Summaries, Tuned, precedence
+from .part_report import PartReport
 
 # So that a reply does not grow with the number of columns.
 _MOST_NAMED = 50

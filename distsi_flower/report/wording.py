@@ -100,10 +100,10 @@ def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> 
     if record.study.family in RATIOS:
         with np.errstate(over="ignore"):
             value, low, high = np.exp([value, low, high]).tolist()
-        if not 0.1 <= value < 1e5 and (high > 10 * low or value >= 1e5):
+        if value >= 1e5 or (high > 2 * low and value < 0.1):
             return f"{value:.2g}"
-        # A wide interval of ratios still needs its lower limit resolved.
-        high = min(high, 2 * low)
+        if high > 2 * low:
+            return f"{value:.{2 if value < 100 else 0}f}"
     if not 0 < high - low < math.inf:
         return f"{value:.3g}"
     decimals = max(1 - math.floor(math.log10(high - low)), 0 if abs(value) >= 100 else 2)

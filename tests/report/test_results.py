@@ -6,6 +6,8 @@ import pytest
 from scipy.stats import norm
 
 from distsi_flower import InputError, analyze, load_results
+from distsi_flower.report.results import record_of
+from distsi_flower.report.wording import effect
 from support import hospitals
 
 
@@ -48,3 +50,19 @@ def test_a_later_format_is_refused(results, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2}))
     with pytest.raises(InputError, match="upgrade"):
         load_results(path)
+
+
+@pytest.mark.parametrize(
+    ("limits", "shown"),
+    [
+        ((0.0012, 0.0047), "1.0012 to 1.0047"),
+        ((-2.7, 7.2), "0.067 to 1339"),
+        ((-740, 0.4), "4.2e-322 to 1.49"),
+    ],
+)
+def test_ratios_keep_their_digits_however_narrow_or_wide(results, limits, shown):
+    record = record_of(results)
+    row = record.coefficients[0].model_copy(
+        update=dict(zip(("lower", "upper"), limits, strict=True))
+    )
+    assert " to ".join(effect(record, limit, like=row) for limit in limits) == shown
