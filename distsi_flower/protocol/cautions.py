@@ -4,10 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 
 import numpy as np
+from scipy.special import chdtrc
 
 from distsi_flower.data.description import Term
 from distsi_flower.errors import quoted
 from distsi_flower.stats.arrays import Floats, Mask
+from distsi_flower.stats.expansion import Expansion
 from distsi_flower.stats.inference import SelectedModel
 from distsi_flower.study import Study
 
@@ -22,6 +24,9 @@ _NOTHING_SELECTED = (
 _FEWEST_ROWS_PER_TERM = 10
 _MOST_UNLIKE = 2
 _MOST_SPREAD = 10
+
+# Strict, because a term is often selected just where one site's estimate is extreme by chance.
+_RARELY = 0.005
 
 
 def about_no_model(selections: Mapping[str, Selection]) -> str:
@@ -107,6 +112,22 @@ def about_model(
         yield (
             f"There are only {rows.sum()} rows for {len(terms)} terms. The intervals rest on "
             "large-sample theory, and may be too short. A higher `penalty` selects fewer terms."
+        )
+
+
+def about_slopes(
+    terms: Sequence[Term], model: SelectedModel, sites: Sequence[Expansion], dispersion: float
+) -> Iterator[str]:
+    """A score test that each slope is common. The `sites` are expanded about the pooled MLE."""
+    scores = np.array([site.score for site in sites])
+    variances = dispersion * np.array([site.information.diagonal() for site in sites])
+    statistics = np.sum(scores**2 / np.where(variances > 0, variances, np.inf), axis=0)
+    p_values = chdtrc(np.maximum(np.sum(variances > 0, axis=0) - 1, 1), statistics)
+    if (differs := model.reportable & (p_values < _RARELY / len(terms))).any():
+        yield (
+            f"The effect of {quoted(term.name for term in compress(terms, differs))} differs "
+            "between the sites by more than chance. The method assumes common slopes, so these "
+            "intervals can miss the average effect. Compare them with splitting's."
         )
 
 

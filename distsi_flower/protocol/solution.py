@@ -80,6 +80,11 @@ def solve(
         first.expansions if has_only_own_fits else [pooled], model.fitted
     )
     warnings = list(cautions.about_model(study, terms, model, last.replies, selections))
+    by_site = [
+        add([last.parts[site, role].expansion for role in reply.parts], pooled.point)
+        for site, reply in last.replies.items()
+    ]
+    warnings += cautions.about_slopes(terms, model, by_site, dispersion)
 
     def selective() -> Estimates:
         parts, is_paper = list(last.parts.values()), study.method == "paper"

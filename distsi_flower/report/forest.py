@@ -32,7 +32,7 @@ _NAIVE = _Series("Naive (not valid)", "#d55e00", "s", 1.1, 0.03)
 _SPLITTING = _Series("Splitting", "#767676", "D", 1.1, 0.26)
 
 _LABEL_WIDTH = 36
-_RATIO_TICKS = np.outer(10.0 ** np.arange(-6, 7), [1, 2, 5]).ravel()
+_RATIO_STEPS = ([1], [1, 2, 5], [1, 1.5, 2, 3, 5, 7])
 
 
 class _Figure(Figure):
@@ -140,10 +140,10 @@ def _label_effects(axes: Axes, record: ResultsRecord, low: float, high: float) -
     axes.tick_params(axis="x", labelsize=9)
     if not is_ratio:
         return
-    ticks = _RATIO_TICKS[(np.log(_RATIO_TICKS) >= low) & (np.log(_RATIO_TICKS) <= high)]
-    if len(ticks) > 9:
-        ticks = ticks[np.isin(ticks, _RATIO_TICKS[::3])]
-    elif len(ticks) < 4:
-        even = MaxNLocator(6).tick_values(np.exp(low), np.exp(high))
-        ticks = np.array([tick for tick in even if np.exp(low) <= tick <= np.exp(high)])
+    ladders = [np.outer(10.0 ** np.arange(-6, 7), steps).ravel() for steps in _RATIO_STEPS]
+    even = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(np.exp(low), np.exp(high))
+    for ladder in (*ladders, np.array(even)):
+        ticks = ladder[(ladder >= np.exp(low)) & (ladder <= np.exp(high))]
+        if len(ticks) >= 4:
+            break
     axes.set_xticks(np.log(ticks), [f"{tick:.10g}" for tick in ticks])

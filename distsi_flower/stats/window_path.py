@@ -15,6 +15,10 @@ from .linalg import Factor, identified
 # In units of correlation. A copied column's rate is zero but for rounding.
 _STILL = 1e-9
 _TIE = 1e-9
+
+# In standard deviations. A knot beyond this is rounding, and would change no probability.
+_HORIZON = 1e6
+
 _MOST_NUMBERS_AT_ONCE = 2**22
 _MOST_KNOTS_PER_TERM = 50
 
@@ -86,6 +90,7 @@ class _Paths:
             moves = (inverses @ pulls[live, :, None])[:, :, 0]
             drifts = (headings[live] - moves) @ self._response
             steps, knots = self._next_knots(coefficients, moves, scores, drifts, active)
+            steps[steps > _HORIZON] = np.inf
             lengths[live] += steps
             going = np.isfinite(steps) & (self._slots[knots] >= 0)
             if not going.any():

@@ -153,3 +153,11 @@ def test_incomplete_rows_are_dropped_and_counted():
     results = fit(tables | {"a": holed})
     assert results.sites["rows_dropped"].to_dict() == {"a": 10, "b": 0, "c": 0}
     pd.testing.assert_frame_equal(results.table, fit(tables | {"a": tables["a"][10:]}).table)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_slopes_that_differ_by_site_are_pointed_out(family):
+    tables = hospitals(family)
+    assert not any("differs" in warning for warning in fit(tables, family).warnings)
+    tables["b"]["x0"] *= -1
+    assert "'x0' differs between the sites" in fit(tables, family).warnings[-1]

@@ -8,6 +8,7 @@ from distsi_flower import InputError, analyze, load_results
 from distsi_flower.engines import local
 from distsi_flower.protocol.holdout import shuffled
 from distsi_flower.report.results import record_of
+from distsi_flower.simulations import RareLevels
 from distsi_flower.stats.tuning import MULTIPLIERS
 from support import FAMILIES, NUMBERS, distance, hospitals, statsmodels_fit
 
@@ -123,3 +124,12 @@ def test_sites_in_threads_give_the_same_result(monkeypatch):
     alone = fit(hospitals("binomial"), "binomial")
     monkeypatch.setattr(local, "_CELLS_FOR_A_THREAD", 1)
     assert fit(hospitals("binomial"), "binomial").table.equals(alone.table)
+
+
+def test_a_path_that_only_rounding_moves_is_open():
+    draw = RareLevels(family="binomial", flags=40).draw(np.random.default_rng([0, 434]))
+    mle, window = (
+        analyze(draw.tables, outcome="y", method=m, seed=434, **draw.keys)
+        for m in ("mle", "window")
+    )
+    assert window.table["status"].equals(mle.table["status"])
