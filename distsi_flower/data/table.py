@@ -70,7 +70,7 @@ class StudyTable:
 
     def describe(self) -> TableDescription:
         policy, total, rows = self._policy, self._raw.rows, len(self.complete)
-        has_enough_rows = rows >= max(policy.min_rows, policy.min_patients)
+        has_enough_rows = rows >= policy.fewest_rows
         levels = {
             name: self._level_counts(name) if has_enough_rows else {}
             for name, column in self._predictors.columns.items()

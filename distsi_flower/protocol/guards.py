@@ -42,10 +42,10 @@ def guarded_part(
     """
     given = len(rows)
     left_out_for: set[str] = set()
-    while len(rows) >= max(policy.min_rows, policy.min_patients):
+    while len(rows) >= policy.fewest_rows:
         design = table.design(terms, rows)
         common = rows[~design.is_rare]
-        if max((1 - _MOST_LEFT_OUT) * given, policy.min_rows) <= len(common) < len(rows):
+        if max((1 - _MOST_LEFT_OUT) * given, policy.fewest_rows) <= len(common) < len(rows):
             rows = common
             left_out_for |= design.masked
             continue

@@ -138,7 +138,7 @@ class Site:
     def _table(self, study: Study, key: str) -> StudyTable:
         if self._cached_table is None or self._cached_table[0] != key:
             raw, policy = self._raw(text_columns(study)), self._policy
-            if raw.rows < (fewest := max(policy.min_rows, policy.min_patients)):
+            if raw.rows < (fewest := policy.fewest_rows):
                 raise SittingOut(f"it has fewer than the {fewest} rows that its policy asks for")
             self._cached_table = key, StudyTable(raw, study, policy)
         return self._cached_table[1]
@@ -146,8 +146,5 @@ class Site:
     def _model(self, table: StudyTable, plan: Plan, key: str) -> SiteModel:
         if self._cached_model is None or self._cached_model[0] != key:
             self._cached_model = None  # Its memory is freed before the next is built.
-            self._cached_model = (
-                key,
-                SiteModel(self.name, table, plan, self._policy),
-            )
+            self._cached_model = (key, SiteModel(self.name, table, plan, self._policy))
         return self._cached_model[1]

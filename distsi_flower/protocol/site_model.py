@@ -32,7 +32,7 @@ class SiteModel:
         self._policy = policy
         self._forced = np.array([term.forced for term in plan.terms])
         self._most_terms = policy.most_terms(len(table.complete))
-        held_out = held_out_rows(plan.study, site, len(table.complete), policy.min_rows)
+        held_out = held_out_rows(plan.study, site, len(table.complete), policy.fewest_rows)
         rows: dict[Role, Indices] = {
             "selecting": table.complete[~held_out],
             "held_out": table.complete[held_out],

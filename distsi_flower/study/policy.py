@@ -18,6 +18,10 @@ class Policy(Settings):
     max_levels: Annotated[int, Field(ge=2, le=10_000)] = 40
     max_rounds: PositiveInt = 50
 
+    @property
+    def fewest_rows(self) -> int:
+        return max(self.min_rows, self.min_patients)
+
     def most_terms(self, rows: int) -> int | None:
         return int(rows / self.rows_per_term) if self.rows_per_term else None
 
