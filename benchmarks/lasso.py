@@ -15,7 +15,8 @@ from distsi_flower.stats.part import Part
 from .measure import Line, duration, medians, once
 
 _ACCURACY = 1e-8
-_TOLERANCES = [10.0**-power for power in range(8, 15)]
+# The loose ones let a slow library lose early: at a tight one, liblinear can run for minutes.
+_TOLERANCES = [10.0**-power for power in (4, 6, *range(8, 15))]
 
 
 def site_lassos() -> Iterator[Line]:

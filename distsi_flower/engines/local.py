@@ -3,12 +3,9 @@
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from functools import cache
 from pathlib import Path
 
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 from distsi_flower.data.sources import Source, frame_source, site_sources
 from distsi_flower.errors import InputError
@@ -17,12 +14,11 @@ from distsi_flower.protocol.site import Site
 from distsi_flower.protocol.site_log import SiteLog
 from distsi_flower.report.record import Outcome
 from distsi_flower.report.results import Results, results_of
+from distsi_flower.stats.threads import LARGE_CELLS, one_blas_thread
 from distsi_flower.study import Policy, Study, validate
 from distsi_flower.text import label_of
 
 from .job import Job
-
-_CELLS_FOR_A_THREAD = 500_000
 
 
 def analyze(
@@ -74,28 +70,21 @@ def converse(job: Job, sites: Mapping[str, Site]) -> Outcome:
     )
     while coordinator.request:
         job.progress(coordinator.progress)
-        request = coordinator.request.encode()
-        coordinator.receive(_answers([sites[name] for name in coordinator.sites], request))
+        asked = [sites[name] for name in coordinator.sites]
+        large = sum(site.cells >= LARGE_CELLS for site in asked)
+        # Several large sites take a thread each, so only a lone one has use for BLAS's.
+        with one_blas_thread(large != 1):
+            coordinator.receive(
+                _answers(asked, coordinator.request.encode(), min(large, os.cpu_count() or 1))
+            )
     return coordinator.outcome
 
 
-def _answers(sites: list[Site], request: bytes) -> dict[str, bytes]:
-    """Large sites work in threads, one to a core. Small ones would only contend for Python."""
-    threads = min(sum(site.cells >= _CELLS_FOR_A_THREAD for site in sites), os.cpu_count() or 1)
+def _answers(sites: list[Site], request: bytes, threads: int) -> dict[str, bytes]:
     if threads < 2:
         return {site.name: site.answer(request) for site in sites}
-    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         return dict(pool.map(lambda site: (site.name, site.answer(request)), sites))
-
-
-def one_blas_thread() -> AbstractContextManager[object]:
-    limit: AbstractContextManager[object] = _thread_pools().limit(limits=1)
-    return limit
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _frame_sources(frames: Mapping[str, pd.DataFrame]) -> dict[str, Source]:

@@ -88,8 +88,8 @@ class Coordinator:
                 "running and connected, and run the study again"
                 + (", or set `on_site_failure: continue`." if replies else ".")
             )
-        assert self.request
-        self._answered.append((self.request, replies))
+        if self.request and self._study.on_site_failure == "continue":
+            self._answered.append((self.request, replies))
         if silent:
             reason = f"it did not answer in round {self.round}, so the study began again without it"
             self._failed |= dict.fromkeys(silent, reason)

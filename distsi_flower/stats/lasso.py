@@ -10,12 +10,15 @@ from .arrays import Floats, Indices
 from .newton import is_no_worse, step_sizes
 from .part import Part
 from .quadratic_lasso import TIE, drop_dependent, solve_quadratic_lasso
+from .threads import LARGE_CELLS, one_blas_thread
 
 MAX_ITERATIONS = 200
 
 # Inference needs the KKT conditions to 1e-8 of the penalty. Settling ties may use some of that.
 _KKT_TOLERANCE = 1e-9
 _FEWEST_NEWCOMERS = 10
+_LARGE_FACTOR = 8
+_MANY_CELLS = 200_000
 
 
 @dataclass(frozen=True)
@@ -31,15 +34,23 @@ class LassoFit:
 
 def fit_lasso(part: Part, penalties: Floats, *, start: Floats | None = None) -> LassoFit:
     """Minimise the part's loss + Σ penalties·|b|. A penalty may be zero or infinite."""
-    coefficients = np.zeros(len(penalties)) if start is None else start.copy()
+    with one_blas_thread(part.x.size < LARGE_CELLS):
+        return _descend(
+            part, penalties, np.zeros(len(penalties)) if start is None else start.copy()
+        )
+
+
+def _descend(part: Part, penalties: Floats, coefficients: Floats) -> LassoFit:
     eta = part.predict(coefficients)
     tolerances = _tolerances(part, eta, penalties)
+    # Each step costs a pass over all the columns, so with many cells fewer and larger steps pay.
+    newcomers = _FEWEST_NEWCOMERS * (1 if part.x.size < _MANY_CELLS else _LARGE_FACTOR)
     for _ in range(MAX_ITERATIONS):
         score = part.score(eta)
         violations = _kkt_violations(coefficients, score, penalties) / tolerances
         if violations.max(initial=0) <= 1:
             return LassoFit(_settle_ties(part, eta, coefficients, score, penalties), score)
-        working = _working_set(coefficients, violations, penalties)
+        working = _working_set(coefficients, violations, penalties, newcomers)
         coefficients[working], eta = _proximal_newton_step(
             part.on(working), eta, coefficients[working], score[working], penalties[working]
         )
@@ -62,11 +73,13 @@ def _kkt_violations(coefficients: Floats, score: Floats, penalties: Floats) -> F
     )
 
 
-def _working_set(coefficients: Floats, violations: Floats, penalties: Floats) -> Indices:
+def _working_set(
+    coefficients: Floats, violations: Floats, penalties: Floats, newcomers: int
+) -> Indices:
     """The columns in use, and the worst offenders among the rest: at most as many again."""
     in_use = (coefficients != 0) | (penalties == 0)
     offenders = np.flatnonzero(~in_use & (violations > 1))
-    room = max(_FEWEST_NEWCOMERS, int(in_use.sum()))
+    room = max(newcomers, int(in_use.sum()))
     in_use[offenders[np.argsort(-violations[offenders], kind="stable")[:room]]] = True
     return np.flatnonzero(in_use)
 
@@ -74,7 +87,10 @@ def _working_set(coefficients: Floats, violations: Floats, penalties: Floats) ->
 def _proximal_newton_step(
     part: Part, eta: Floats, start: Floats, score: Floats, penalties: Floats
 ) -> tuple[Floats, Floats]:
-    target = solve_quadratic_lasso(part.information(eta), score, start, penalties)
+    with one_blas_thread(part.x.size < LARGE_CELLS):
+        information = part.information(eta)
+    with one_blas_thread():
+        target = solve_quadratic_lasso(information, score, start, penalties)
     before = part.loss(eta) + float(penalties @ np.abs(start))
     for size in step_sizes():
         trial = (1 - size) * start + size * target

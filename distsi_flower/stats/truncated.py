@@ -46,7 +46,7 @@ class Truncated:
         By quadrature, since the closed forms cancel to nothing in a narrow or a far window.
         """
         rise = np.maximum(self.slope, 0)
-        reach = _FAR**2 / (rise + np.sqrt(rise**2 + _FAR**2)) + rise - self.slope
+        reach = _FAR**2 / (rise + np.sqrt(rise**2 + _FAR**2)) + (rise - self.slope)
         y = np.minimum(self.width, reach)[..., None] * ((_NODES + 1) / 2)
         weights = _WEIGHTS * np.exp(-y * (self.slope[..., None] + y / 2))
         weights /= weights.sum(axis=-1, keepdims=True)

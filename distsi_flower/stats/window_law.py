@@ -5,15 +5,13 @@ conditional MLE, gives the tail probability at every other value by exponential 
 the observed S is the mean, so the series converges fast and far tails keep their relative accuracy.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri, ndtri_exp
 
-from distsi_flower.errors import ConvergenceError
-
 from .arrays import Floats, Indices
+from .roots import rising_roots
 from .truncated import Truncated
 
 # In standard deviations. A window's end is never nearer than rounding can tell.
@@ -60,9 +58,7 @@ class WindowLaw:
             for room in (windows.below, windows.above)
         )
         self._all = np.arange(len(used))
-        self._best = _rising_root(
-            self._shortfall, np.zeros(len(used)), np.ones(len(used)), self._all
-        )
+        self._best = rising_roots(self._shortfall, np.zeros(len(used)), np.ones(len(used)))
         laws = self._laws(self._best, self._all)
         self._spread = np.sqrt(np.sum(self._weight**2 * laws.moments()[1], axis=1))
         self._peak = laws.log_density()
@@ -86,12 +82,10 @@ class WindowLaw:
         """A limit over a million naive standard errors out is reported as infinite."""
         both = np.tile(self._all, 2)
         targets = np.repeat([1, -1], len(self._all)) * ndtri((1 - level) / 2)
-        lower, upper = _rising_root(
-            lambda value, i, target: self._score(value, i) - target,
+        lower, upper = rising_roots(
+            lambda value, i: self._score(value, both[i]) - targets[i],
             self._best[both] + targets / self._spread[both],
-            0.3 / self._spread[both],
-            both,
-            targets,
+            self._spread[both],
         ).reshape(2, -1)
         lower[lower < -_UNBOUNDED], upper[upper > _UNBOUNDED] = -np.inf, np.inf
         return self._origin + self._unit * lower, self._origin + self._unit * upper
@@ -114,17 +108,3 @@ class WindowLaw:
         integral = (-np.expm1(-tilt * _HALF_PERIOD) / tilt + 2 * waves) / (2 * _HALF_PERIOD)
         ratio = np.sum(self._laws(value, i).log_density() - self._peak[i], axis=-1)
         return np.asarray(-side * ndtri_exp(np.minimum(ratio, 0) + np.log(integral)))
-
-
-def _rising_root(
-    function: Callable[..., Floats], guess: Floats, step: Floats, *arguments: np.ndarray
-) -> Floats:
-    from scipy.optimize.elementwise import bracket_root, find_root
-
-    bracket = bracket_root(function, guess - step, guess + step, args=arguments, factor=4)
-    root = find_root(
-        function, bracket.bracket, args=arguments, tolerances={"xatol": 1e-11, "xrtol": 1e-11}
-    )
-    if not np.all(bracket.success & root.success):
-        raise ConvergenceError.of("The inversion of the windows' law")
-    return np.asarray(root.x)

@@ -95,3 +95,8 @@ def test_an_estimate_at_its_windows_end_leaves_the_interval_unbounded():
     lower, upper = law_of([1], [1], [0], [np.inf]).interval(0.9)
     assert lower[0] == -np.inf
     assert np.isfinite(upper[0])
+
+
+@pytest.mark.parametrize("room", [1e-3, 1e-6, 1e-9])
+def test_beside_its_windows_end_the_estimate_is_the_exponential_laws(room):
+    assert law_of([0], [1], [room], [np.inf]).estimates[0] == pytest.approx(-1 / room, rel=1e-5)
