@@ -52,7 +52,8 @@ def _fastest_peer(
 ) -> tuple[str, Callable[[], Floats]]:
     """Each library gets its loosest tolerance that is accurate enough, unless it loses first."""
     best: tuple[float, str, Callable[[], Floats]] | None = None
-    for name in ("skglm", "scikit-learn", "glum"):
+    # glum forms a p × p matrix, and takes a minute to lose on the wide table.
+    for name in ("skglm", "scikit-learn", "glum")[: 3 if len(x) > x.shape[1] else 2]:
         # skglm compiles on first use.
         _peer(name, family, np.asfortranarray(x[:200, :50]), y[:200], per_row, 1e-4)
         for tolerance in _TOLERANCES:

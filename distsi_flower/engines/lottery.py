@@ -18,6 +18,7 @@ from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.lottery import Subsample, Test, combine_p_values, selective_test, support
 from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import lasso_penalties
+from distsi_flower.stats.threads import LARGE_CELLS, one_blas_thread
 from distsi_flower.study import validate
 from distsi_flower.study.loading import load_keys
 from distsi_flower.study.lottery import SITE, Lottery
@@ -54,15 +55,16 @@ def lottery_p_values(
     """Each term's p-value, how often it was selected, and how many repeats could not be tested."""
     p_values = np.ones((settings.repeats, len(forced)))
     selected, untested = np.zeros(len(forced)), 0
-    for repeat in range(settings.repeats):
-        subsamples = list(_subsamples(part, forced, settings, repeat))
-        columns = support(subsamples, forced)
-        selected[columns] += 1
-        if len(columns):
-            found = test(part, subsamples, forced, settings.fixed_dispersion)
-            untested += bool(np.isnan(found).all())
-            factor = len(columns) if settings.familywise else 1
-            p_values[repeat, columns] = np.fmin(factor * found, 1)
+    with one_blas_thread(part.x.size < LARGE_CELLS):
+        for repeat in range(settings.repeats):
+            subsamples = list(_subsamples(part, forced, settings, repeat))
+            columns = support(subsamples, forced)
+            selected[columns] += 1
+            if len(columns):
+                found = test(part, subsamples, forced, settings.fixed_dispersion)
+                untested += bool(np.isnan(found).all())
+                factor = len(columns) if settings.familywise else 1
+                p_values[repeat, columns] = np.fmin(factor * found, 1)
     return combine_p_values(p_values, settings.gamma_min), selected / settings.repeats, untested
 
 
