@@ -16,8 +16,8 @@ MAX_ITERATIONS = 200
 
 # Inference needs the KKT conditions to 1e-8 of the penalty. Settling ties may use some of that.
 _KKT_TOLERANCE = 1e-9
-_FEWEST_NEWCOMERS = 10
-_LARGE_FACTOR = 8
+_FEWEST_NEWCOMERS = 40
+_LARGE_FACTOR = 2
 _MANY_CELLS = 200_000
 
 

@@ -4,6 +4,7 @@ Coordinate descent finds the support quickly but gains digits slowly on correlat
 linear solve on that support finishes the job. A few columns enter sooner by those solves alone.
 """
 
+import math
 import threading
 import warnings
 
@@ -15,7 +16,8 @@ from .linalg import Factor, profile_out
 TIE = 4e-9
 """Two scores tie when they differ by less than this share of the penalty."""
 
-_MOST_ADDED_SINGLY = 12
+_MOST_ADDED_SINGLY = 40
+_ENTERING_TOGETHER = 6
 
 # Sites may run in threads, and the filters are the whole process's.
 _WARNING_FILTERS = threading.Lock()
@@ -76,15 +78,21 @@ def _coordinate_descent(gram: Floats, linear: Floats, start: Floats, penalties: 
 
 
 def _finish(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> Floats:
-    """Let in the worst offender among the other columns, until there is none."""
+    """Let in the worst offenders among the other columns, until there is none."""
     solution = _solve_on_support(gram, linear, rough, penalties)
+    variances = gram.diagonal()
     for _ in range(len(solution)):
         score = linear - gram @ solution
-        can_enter = (solution == 0) & (gram.diagonal() > 0)
-        excess = np.where(can_enter, np.abs(score) / penalties - 1, 0)
-        if excess[j := int(excess.argmax())] < TIE / 10:
-            break
-        solution[j] = np.sign(score[j]) * excess[j] * penalties[j] / gram[j, j]
+        weights = ((solution == 0) & (variances > 0)) / penalties
+        for entered in range(_ENTERING_TOGETHER):
+            pressure = np.abs(score) * weights
+            if (excess := float(pressure[j := pressure.argmax()]) - 1) < TIE / 10:
+                if entered:
+                    break
+                return solution
+            solution[j] = math.copysign(excess * penalties[j] / variances[j], score[j])
+            score -= gram[j] * solution[j]
+            weights[j] = 0
         solution = _solve_on_support(gram, linear, solution, penalties)
     return solution
 
