@@ -39,7 +39,9 @@ def test_the_wheel_adds_one_top_level_name(wheel):
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_demo_runs_on_both_engines(folder, wheel, origin):
-    url = wheel.as_uri() if origin == "wheel" else f"git+{ROOT.as_uri()}"
+    # Older pips refuse a git URL that has no host.
+    repository = ROOT.as_uri().replace("file://", "git+file://localhost")
+    url = wheel.as_uri() if origin == "wheel" else repository
     run("env/bin/pip", "uninstall", "--yes", "distsi-flower", cwd=folder)
     run("env/bin/pip", "install", f"distsi-flower[simulation] @ {url}", cwd=folder)
     local = run("env/bin/distsi", "demo", cwd=folder)
