@@ -1,11 +1,13 @@
 """The ClientApp. It passes each request to a Site, and keeps only the tally of rounds answered."""
 
 from collections.abc import Callable
+from typing import get_args
 
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
 from distsi_flower.envelope import ROLL_CALL, pack, unpack
+from distsi_flower.protocol.messages import Request
 from distsi_flower.run_config import RunConfig
 from distsi_flower.study import Study
 
@@ -29,8 +31,8 @@ def _client_app(config_of: Callable[[Context], RunConfig]) -> ClientApp:
 
     client_app = ClientApp()
     client_app.query(ROLL_CALL)(roll_call)
-    for action in ("describe", "select", "statistics"):
-        client_app.train(action)(answer)
+    for request in get_args(Request):
+        client_app.train(request.model_fields["kind"].default)(answer)
     return client_app
 
 

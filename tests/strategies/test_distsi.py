@@ -140,6 +140,13 @@ def test_a_users_own_rule_runs_on_flower_and_replays(distsi, study, tmp_path):
     assert load_results(tmp_path).table.equals(strategy.results.table)
 
 
+def test_a_tuning_site_works_on_flower(study, tmp_path):
+    study = load_study(tmp_path / "study.yaml", penalty={"tuning_site": "c"})
+    strategy = DistSI(study)
+    strategy.start(DirectGrid(clients.make_client_app(study), 3))
+    assert strategy.results.table.equals(analyze(study).table)
+
+
 def run_our_apps(**run_config):
     grid = DirectGrid(clients.app, 2, run_config=run_config)
     strategies.app(grid, Context(1, 1, {}, RecordDict(), run_config))

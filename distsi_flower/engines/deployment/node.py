@@ -36,7 +36,7 @@ def serve_site(member: Member, say: Callable[[str], None]) -> NoReturn:
         member.work / "node.toml", tomli_w.dumps({NODE_CONFIG_KEY: str(member.folder)})
     )
     _await_centre(invitation, member.work / "authority.crt", say)
-    # Left behind if the node was cut off without a goodbye.
+    # Marks a site that has connected before, which a refusal may only be locking out for now.
     online = member.work / "online"
     deadline = time.monotonic() + (_LOCKOUT_SECONDS if online.exists() else 0)
     while _run_node(member, invitation, online, say):
