@@ -11,6 +11,7 @@ from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.part import Part
+from distsi_flower.stats.penalty import noise_level
 
 from .measure import Line, duration, medians, once
 
@@ -27,7 +28,7 @@ def site_lassos() -> Iterator[Line]:
         effects[rng.choice(columns, 20, replace=False)] = rng.choice([-10, 10], 20) / np.sqrt(rows)
         for family in ("gaussian", "binomial"):
             y = responses(rng, family, x @ effects)
-            per_row = 0.5 * y.std() * np.sqrt(2 * np.log(columns) / rows)
+            per_row = 0.5 * noise_level(y, columns)
             name, peer = _fastest_peer(family, x, y, per_row)
             ours = partial(_ours, family, x, y, per_row)
             assert _kkt_error(family, x, y, per_row, ours()) <= _ACCURACY

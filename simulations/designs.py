@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from scipy.special import ndtri
 
 from distsi_flower.stats.arrays import Floats
+from distsi_flower.stats.penalty import noise_level
 from distsi_flower.study.values import Positive, Settings
 
 from .draws import (
@@ -15,7 +16,6 @@ from .draws import (
     FamilyName,
     autoregressive,
     column_names,
-    papers_unit,
     respond,
     tuned_multiplier,
 )
@@ -54,7 +54,7 @@ class PaperDesign(Settings):
         effects[rng.permuted(strong, axis=1)[:, 0]] = size * rng.choice([-1, 1], self.signals)
         blocks = {f"site{k + 1}": x[k * each : (k + 1) * each] for k in range(self.sites)}
         draw = respond(rng, self.family, blocks | {"centre": x[-self.held_out_rows :]}, effects, {})
-        unit = papers_unit(
+        unit = noise_level(
             np.concatenate([table["y"] for table in draw.tables.values()]), self.columns
         )
         multiplier = self.multiplier

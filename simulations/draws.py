@@ -74,11 +74,6 @@ def respond(
     return Draw(tables, {"family": family}, tables, means, signals)
 
 
-def papers_unit(y: Floats, columns: int) -> float:
-    """The paper's penalty for each row, at t = 1."""
-    return float(y.std() * np.sqrt(2 * np.log(columns) / len(y)))
-
-
 def tuned_multiplier(
     rng: np.random.Generator, family: FamilyName, extra: Floats, effects: Floats, unit: float
 ) -> float:

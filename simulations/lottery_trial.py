@@ -16,13 +16,14 @@ from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.inference import own_estimates
 from distsi_flower.stats.lottery import Subsample, Test, selective_test, support
 from distsi_flower.stats.part import Part
+from distsi_flower.stats.penalty import noise_level
 from distsi_flower.study import validate
 from distsi_flower.study.lottery import Lottery
 from distsi_flower.study.values import Positive, Settings
 
 from .carving import STEPS, carving_test
 from .designs import Correlation, Rows
-from .draws import autoregressive, papers_unit, responses, tuned_multiplier
+from .draws import autoregressive, responses, tuned_multiplier
 from .study_trial import Tally
 
 
@@ -54,7 +55,7 @@ class LotteryDesign(Settings):
             [-1, 1], self.signals
         )
         y = responses(rng, "gaussian", x @ effects)
-        unit, multiplier = papers_unit(y, self.columns), self.multiplier
+        unit, multiplier = noise_level(y, self.columns), self.multiplier
         if multiplier == "tuned":
             extra = autoregressive(
                 rng, 2 * round(self.share * self.rows), self.columns, self.correlation

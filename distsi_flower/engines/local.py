@@ -14,11 +14,14 @@ from distsi_flower.protocol.site import Site
 from distsi_flower.protocol.site_log import SiteLog
 from distsi_flower.report.record import Outcome
 from distsi_flower.report.results import Results, results_of
-from distsi_flower.stats.threads import LARGE_CELLS, one_blas_thread
+from distsi_flower.stats.threads import one_blas_thread
 from distsi_flower.study import Policy, Study, validate
 from distsi_flower.text import label_of
 
 from .job import Job
+
+# A smaller site spends its time in Python, where threads only contend.
+_CELLS_FOR_A_THREAD = 500_000
 
 
 def analyze(
@@ -71,7 +74,7 @@ def converse(job: Job, sites: Mapping[str, Site]) -> Outcome:
     while coordinator.request:
         job.progress(coordinator.progress)
         asked = [sites[name] for name in coordinator.sites]
-        large = sum(site.cells >= LARGE_CELLS for site in asked)
+        large = sum(site.cells >= _CELLS_FOR_A_THREAD for site in asked)
         # Several large sites take a thread each, so only a lone one has use for BLAS's.
         with one_blas_thread(large != 1):
             coordinator.receive(

@@ -16,9 +16,10 @@ MAX_ITERATIONS = 200
 
 # Inference needs the KKT conditions to 1e-8 of the penalty. Settling ties may use some of that.
 _KKT_TOLERANCE = 1e-9
-_FEWEST_NEWCOMERS = 40
-_LARGE_FACTOR = 2
-_MANY_CELLS = 200_000
+
+# Each step costs a pass over all the columns, so on a large table fewer and larger steps pay.
+_NEWCOMERS = 40
+_NEWCOMERS_IF_LARGE = 80
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,7 @@ def fit_lasso(part: Part, penalties: Floats, *, start: Floats | None = None) -> 
 def _descend(part: Part, penalties: Floats, coefficients: Floats) -> LassoFit:
     eta = part.predict(coefficients)
     tolerances = _tolerances(part, eta, penalties)
-    # Each step costs a pass over all the columns, so with many cells fewer and larger steps pay.
-    newcomers = _FEWEST_NEWCOMERS * (1 if part.x.size < _MANY_CELLS else _LARGE_FACTOR)
+    newcomers = _NEWCOMERS if part.x.size < LARGE_CELLS else _NEWCOMERS_IF_LARGE
     for _ in range(MAX_ITERATIONS):
         score = part.score(eta)
         violations = _kkt_violations(coefficients, score, penalties) / tolerances
@@ -81,7 +81,9 @@ def _working_set(
     offenders = np.flatnonzero(~in_use & (violations > 1))
     room = max(newcomers, int(in_use.sum()))
     in_use[offenders[np.argsort(-violations[offenders], kind="stable")[:room]]] = True
-    return np.flatnonzero(in_use)
+    # Taking them all then costs little more, and saves a copy and often a second step.
+    is_most = 2 * in_use.sum() > len(in_use)
+    return np.flatnonzero(np.isfinite(penalties) if is_most else in_use)
 
 
 def _proximal_newton_step(
@@ -106,13 +108,16 @@ def _proximal_newton_step(
 def _settle_ties(
     part: Part, eta: Floats, coefficients: Floats, score: Floats, penalties: Floats
 ) -> Floats:
-    """Where copied columns allow many solutions, take the one that uses the earliest."""
+    """Where copied columns allow many solutions, take the one that uses the earliest.
+
+    A column that only ties is left with a coefficient of rounding error, and is not selected.
+    """
     tied = (penalties > 0) & (np.abs(score) >= penalties * (1 - TIE))
-    if coefficients[tied].all():
-        return coefficients
-    columns = np.concatenate([np.flatnonzero(penalties == 0), np.flatnonzero(tied)])
-    pull = np.sign(score[columns]) * penalties[columns]
-    coefficients[columns] = drop_dependent(
-        part.on(columns).information(eta), score[columns], coefficients[columns], pull
-    )
-    return coefficients
+    if not coefficients[tied].all():
+        columns = np.concatenate([np.flatnonzero(penalties == 0), np.flatnonzero(tied)])
+        pull = np.sign(score[columns]) * penalties[columns]
+        coefficients[columns] = drop_dependent(
+            part.on(columns).information(eta), score[columns], coefficients[columns], pull
+        )
+    effect_on_score = np.abs(coefficients) * part.column_norms**2 * part.family.variance(eta).mean()
+    return np.where(effect_on_score < _KKT_TOLERANCE * penalties, 0, coefficients)

@@ -75,6 +75,9 @@ class Part:
         return self._with_intercept(self.offset)
 
     def on(self, columns: Indices) -> "Part":
+        """With all the columns in order it is this very part, with what it has cached."""
+        if np.array_equal(columns, np.arange(self.x.shape[1])):
+            return self
         return replace(self, x=self.x[:, columns])
 
     def on_rows(self, rows: Mask | Indices) -> "Part":
@@ -106,15 +109,17 @@ class Part:
         if self.family.is_quadratic:
             return self.gram
         weights = self.family.variance(eta)
-        if self.has_intercept:
-            weighted = self.x - weights @ self.x / weights.sum()
-            weighted *= np.sqrt(weights)[:, None]
-        else:
-            weighted = self.x * np.sqrt(weights)[:, None]
+        weighted = self._centred(self.x, weights)
+        weighted *= np.sqrt(weights)[:, None]
         return np.asarray(weighted.T @ weighted)
 
     def cross_information(self, eta: Floats, columns: Indices) -> Floats:
         """The information between all columns and these: (all, `columns`)."""
-        weights, x = self.family.variance(eta), self.x[:, columns]
-        x = x - weights @ x / weights.sum() if self.has_intercept else x
-        return np.asarray(self.x.T @ (x * weights[:, None]))
+        weights = self.family.variance(eta)
+        weighted = self._centred(self.x[:, columns], weights)
+        weighted *= weights[:, None]
+        return np.asarray(self.x.T @ weighted)
+
+    def _centred(self, x: Floats, weights: Floats) -> Floats:
+        """A copy, less what the intercept explains."""
+        return x - (weights @ x / weights.sum() if self.has_intercept else 0)

@@ -1,12 +1,10 @@
 """The Lasso for a quadratic loss, which is the inner problem of a proximal Newton step.
 
-Coordinate descent finds the support quickly but gains digits slowly on correlated columns, so a
-linear solve on that support finishes the job. A few columns enter sooner by those solves alone.
+It is an active-set method: columns enter in batches, and a linear solve gives the exact minimum for
+their signs. Coordinate descent gains digits too slowly on correlated columns.
 """
 
 import math
-import threading
-import warnings
 
 import numpy as np
 
@@ -16,11 +14,7 @@ from .linalg import Factor, profile_out
 TIE = 4e-9
 """Two scores tie when they differ by less than this share of the penalty."""
 
-_MOST_ADDED_SINGLY = 40
-_ENTERING_TOGETHER = 6
-
-# Sites may run in threads, and the filters are the whole process's.
-_WARNING_FILTERS = threading.Lock()
+_ENTERING_TOGETHER = 16
 
 
 def solve_quadratic_lasso(
@@ -41,83 +35,46 @@ def solve_quadratic_lasso(
 
 
 def _solve_penalised(gram: Floats, score: Floats, start: Floats, penalties: Floats) -> Floats:
-    linear = score + gram @ start
-    if np.count_nonzero((start == 0) & (np.abs(score) > penalties)) > _MOST_ADDED_SINGLY:
-        start = _coordinate_descent(gram, linear, start, penalties)
-    return _finish(gram, linear, start, penalties)
-
-
-def _coordinate_descent(gram: Floats, linear: Floats, start: Floats, penalties: Floats) -> Floats:
-    # scikit-learn takes a second to import, and a small Lasso does without it.
-    from sklearn import config_context
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import lasso_path
-
-    factor = Factor(gram)
-    if factor.rank == 0:
-        return np.zeros_like(start)
-    # A least-squares problem with this Gram matrix, scaled so that every penalty is 1.
-    design = np.asfortranarray(factor.whiten(gram) / penalties)
-    with (
-        _WARNING_FILTERS,
-        warnings.catch_warnings(),
-        config_context(skip_parameter_validation=True),
-    ):
-        # The caller checks the KKT conditions, which is stricter.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        _, path, _ = lasso_path(
-            design,
-            factor.whiten(linear),
-            alphas=np.array([1 / factor.rank]),
-            coef_init=start * penalties,
-            precompute=False,
-            check_input=False,
-            tol=1e-7,
-        )
-    return np.asarray(path[:, 0] / penalties)
-
-
-def _finish(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> Floats:
-    """Let in the worst offenders among the other columns, until there is none."""
-    solution = _solve_on_support(gram, linear, rough, penalties)
-    variances = gram.diagonal()
-    for _ in range(len(solution)):
-        score = linear - gram @ solution
-        weights = ((solution == 0) & (variances > 0)) / penalties
-        for entered in range(_ENTERING_TOGETHER):
-            pressure = np.abs(score) * weights
-            if (excess := float(pressure[j := pressure.argmax()]) - 1) < TIE / 10:
-                if entered:
-                    break
-                return solution
-            solution[j] = math.copysign(excess * penalties[j] / variances[j], score[j])
-            score -= gram[j] * solution[j]
-            weights[j] = 0
+    linear, solution = score + gram @ start, start
+    for _ in range(len(start) + 1):
         solution = _solve_on_support(gram, linear, solution, penalties)
+        if not _let_in(gram, linear, solution, penalties):
+            break
     return solution
+
+
+def _let_in(gram: Floats, linear: Floats, solution: Floats, penalties: Floats) -> int:
+    """In place, give the worst offenders a coordinate step each. Return how many there were."""
+    score, variances = linear - gram @ solution, gram.diagonal()
+    weights = ((solution == 0) & (variances > 0)) / penalties
+    for entered in range(_ENTERING_TOGETHER):
+        pressure = np.abs(score) * weights
+        j = pressure.argmax()
+        if (excess := float(pressure[j]) - 1) < TIE / 10:
+            return entered
+        solution[j] = math.copysign(excess * penalties[j] / variances[j], score[j])
+        score -= gram[j] * solution[j]
+        weights[j] = 0
+    return _ENTERING_TOGETHER
 
 
 def _solve_on_support(gram: Floats, linear: Floats, rough: Floats, penalties: Floats) -> Floats:
     """Descend to the exact minimum for these signs, dropping any coefficient that meets zero."""
-    pull = np.sign(rough) * penalties
-    solution, is_independent = rough.copy(), False
-    while (support := solution != 0).any():
-        factor = Factor(gram, among=support)
-        if not is_independent and factor.rank < np.count_nonzero(support):
-            solution, is_independent = (
-                drop_dependent(gram, linear - gram @ rough, rough, pull),
-                True,
-            )
-            continue
-        step, is_independent = factor.solve(linear - gram @ solution - pull), True
-        if (pull * (solution + step))[support].min() > 0:
-            return solution + step
+    pull, solution = np.sign(rough) * penalties, rough.copy()
+    if not solution.any():
+        return solution
+    factor = Factor(gram, among=solution != 0)
+    if factor.rank < np.count_nonzero(solution):
+        solution = drop_dependent(gram, linear - gram @ solution, solution, pull)
+        factor = Factor(gram, among=solution != 0)
+    while True:
+        step = factor.solve(linear - gram @ solution - pull)
         size, blocker = _first_to_reach_zero(solution, step, pull)
         if size > 1:
             return solution + step
-        solution = solution + size * step
+        solution += size * step
         solution[blocker] = 0
-    return solution
+        factor = Factor(gram, among=solution != 0)
 
 
 def drop_dependent(gram: Floats, score: Floats, coefficients: Floats, pull: Floats) -> Floats:

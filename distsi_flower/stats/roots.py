@@ -1,6 +1,6 @@
 """The roots of many rising functions at once.
 
-SciPy's elementwise solver does this too, but its overhead was a quarter of a small study's time.
+SciPy's elementwise solver does this too, at a cost of a quarter of a small study's time.
 """
 
 from collections.abc import Callable

@@ -8,7 +8,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-LARGE_CELLS = 500_000
+LARGE_CELLS = 200_000
+"""From this size, a pass over a table outweighs the fixed costs of making one."""
 
 
 @contextmanager

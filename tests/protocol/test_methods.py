@@ -122,7 +122,7 @@ def test_window_answers_terms_that_some_or_all_sites_cannot_identify():
 
 def test_sites_in_threads_give_the_same_result(monkeypatch):
     alone = fit(hospitals("binomial"), "binomial")
-    monkeypatch.setattr(local, "LARGE_CELLS", 1)
+    monkeypatch.setattr(local, "_CELLS_FOR_A_THREAD", 1)
     assert fit(hospitals("binomial"), "binomial").table.equals(alone.table)
 
 

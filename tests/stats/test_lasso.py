@@ -56,13 +56,17 @@ def test_kkt_conditions_hold(family, seed):
     assert np.all(np.abs(fit.subgradient - score) < 1e-8 * expected)
 
 
-def test_gaussian_solution_is_scikit_learns():
+@pytest.mark.parametrize(
+    ("columns", "per_row"), [(30, 0.05), (120, 0.002), (1000, 0.01)], ids=["few", "most", "wide"]
+)
+def test_gaussian_solution_is_scikit_learns(columns, per_row):
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(150, 30))
+    x = rng.normal(size=(150, columns))
     y = x[:, :4].sum(axis=1) + rng.normal(size=150)
     part = Part.of(FAMILIES["gaussian"], x, y, np.zeros(150), has_intercept=True)
-    fit = fit_lasso(part, penalties_of(part, None, 0.05, standardize=False))
-    assert fit.coefficients == pytest.approx(Lasso(0.05, tol=1e-14).fit(x, y).coef_, abs=1e-9)
+    fit = fit_lasso(part, penalties_of(part, None, per_row, standardize=False))
+    expected = Lasso(per_row, tol=1e-14, max_iter=10**5).fit(x, y).coef_
+    assert fit.coefficients == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -94,3 +98,17 @@ def test_a_column_that_barely_enters_is_selected(family, margin):
     pulls = np.abs(part.score(part.predict(np.zeros(5)))) / x.std(axis=0)
     fit = fit_lasso(part, pulls.max() * (1 - margin) * x.std(axis=0))
     assert list(np.flatnonzero(fit.coefficients)) == [pulls.argmax()]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_column_that_only_ties_is_not_selected(family):
+    """Among a few rows of indicators, a score can equal its penalty at a coefficient of zero."""
+    rng, ties = np.random.default_rng(0), 0
+    for _ in range(100):
+        x, y = 1.0 * (rng.random((8, 30)) < 0.3), 1.0 * (np.arange(8) < 3)
+        part = Part.of(FAMILIES[family], x, y, 0 * y, has_intercept=False)
+        fit = fit_lasso(part, np.full(30, 0.3))
+        is_selected = fit.coefficients != 0
+        assert np.all(np.abs(fit.coefficients[is_selected]) > 1e-8)
+        ties += np.isclose(np.abs(fit.subgradient[~is_selected]), 0.3).any()
+    assert ties > 0
