@@ -1,0 +1,24 @@
+"""The Flower App. It holds no code: its components are in the installed package."""
+
+from dataclasses import asdict
+from importlib.metadata import version
+
+import tomli_w
+
+from .run_config import RunConfig
+
+CLIENT_APP = "distsi_flower.clients:app"
+
+
+def app_files() -> dict[str, str]:
+    app = {
+        "publisher": "distsi",
+        "fab-include": ["/README.md"],
+        "components": {"serverapp": "distsi_flower.strategies:app", "clientapp": CLIENT_APP},
+        "config": asdict(RunConfig()),
+    }
+    project = {"name": "distsi-flower", "version": version("distsi-flower")}
+    return {
+        "pyproject.toml": tomli_w.dumps({"project": project, "tool": {"flwr": {"app": app}}}),
+        "README.md": "This Flower App runs the installed distsi-flower.\n",
+    }

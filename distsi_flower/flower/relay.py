@@ -1,0 +1,24 @@
+"""How the ServerApp reports to `distsi run`: in marked lines, since only its output comes back."""
+
+import json
+import sys
+from typing import NamedTuple
+
+_MARK = "distsi-relay "
+
+
+class Event(NamedTuple):
+    """`kind` is "progress", "transcript", "outcome", or the name of one of our errors."""
+
+    kind: str
+    text: str
+
+
+def send(kind: str, text: str) -> None:
+    # One write, so that another thread's output cannot land inside the line.
+    sys.stdout.write(f"\n{_MARK}{json.dumps([kind, text])}\n")
+    sys.stdout.flush()
+
+
+def parse(line: str) -> Event | None:
+    return Event(*json.loads(line.removeprefix(_MARK))) if line.startswith(_MARK) else None

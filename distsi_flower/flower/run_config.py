@@ -1,0 +1,81 @@
+"""The Flower run config, whose keys `pyproject.toml` declares. Every node can read it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Self
+
+from distsi_flower.data.sources import Source, frame_source, site_sources
+from distsi_flower.errors import InputError
+from distsi_flower.study import Policy, Study, load_study, validate
+from distsi_flower.study.plain_yaml import parse_yaml
+
+DEFAULT_WAIT = 600.0
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    study: str = ""
+    """The path of a study file, or a study as JSON. Empty for the demo."""
+
+    out: str = ""
+    """The folder for the result files. Empty for none."""
+
+    relay: bool = False
+    """Whether the ServerApp reports to `distsi run`, and not to a person."""
+
+    check: bool = False
+    """Whether to stop after the describe rounds, for `distsi check`."""
+
+    wait: float = DEFAULT_WAIT
+    """The seconds to wait for a site to connect, or to answer."""
+
+    resume: str = ""
+    """The path of a transcript whose finished rounds need not be asked again."""
+
+    policy: str = ""
+    """For simulated nodes only: the keys of their policy, as YAML."""
+
+    logs: str = ""
+    """For simulated nodes only: the folder for their logs."""
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """A user's own app may declare other keys beside ours."""
+        return cls(**{key.name: given[key.name] for key in fields(cls) if key.name in given})
+
+    def load_study(self) -> Study:
+        if not self.study:
+            from distsi_flower import demo
+
+            return demo.study()
+        if self.study.startswith("{"):
+            return Study.model_validate_json(self.study)
+        return load_study(_absolute("study", self.study))
+
+    def simulated_sources(self) -> dict[str, Source]:
+        if self.study:
+            return site_sources(self.load_study())
+        from distsi_flower import demo
+
+        return {str(site): frame_source(demo.table(str(site))) for site in demo.study().sites}
+
+    def simulated_policy(self) -> Policy:
+        source = "the run config's `policy`"
+        return validate(Policy, parse_yaml(self.policy, source=source) or {}, source=source)
+
+    def simulated_logs(self) -> Path | None:
+        return _absolute("logs", self.logs) if self.logs else None
+
+    def out_folder(self) -> Path | None:
+        return _absolute("out", self.out) if self.out else None
+
+
+def _absolute(key: str, text: str) -> Path:
+    path = Path(text).expanduser()
+    if not path.is_absolute():
+        raise InputError(
+            f"The run config's `{key}` is {text!r}, but Flower runs an app in a folder of its "
+            "own. Give the whole path."
+        )
+    return path

@@ -1,0 +1,48 @@
+"""Files as an earlier release wrote them. They are never edited: a new format gets a new folder."""
+
+import json
+
+import pytest
+import yaml
+
+from distsi_flower import load_results, load_study
+from distsi_flower.federation.centre import Centre
+from distsi_flower.federation.member import Member
+from distsi_flower.simulations import load_experiment
+from distsi_flower.simulations.journal import Journal
+from support import NUMBERS, ROOT, distance
+
+STORED = ROOT / "tests" / "stored" / "format-1"
+
+
+@pytest.mark.parametrize("name", ["results.json", "lottery-results.json"])
+def test_results_open_whole(name, tmp_path):
+    saved = load_results(STORED / name).save(tmp_path)[0]
+    assert json.loads(saved.read_text()) == json.loads((STORED / name).read_text())
+
+
+def test_a_transcript_replays_to_its_results(distsi, tmp_path):
+    assert distsi("replay", STORED, "--out", tmp_path).code == 0
+    assert distance(load_results(tmp_path).table, load_results(STORED).table, NUMBERS) < 1e-6
+
+
+def test_a_drafted_study_opens():
+    study = load_study(STORED / "study.yaml")
+    assert (study.family, study.sites) == ("binomial", {"a": STORED / "a.csv"})
+
+
+def test_an_experiment_and_its_journal_open():
+    assert load_experiment(STORED / "experiment.yaml").settings()[0].design.rows == (150, 150)
+    tallies = Journal(STORED / "journal.jsonl").tallies
+    assert [tally["covered"] for tally in tallies.values()] == [6, 7]
+
+
+def test_a_deployments_files_open():
+    member = Member(STORED)
+    assert member.settings().data.file == STORED / "a.csv"
+    for name, settings in {
+        "invitation.yaml": member.invitation(),
+        "federation.yaml": Centre(STORED).settings,
+    }.items():
+        stored = yaml.safe_load((STORED / name).read_text())
+        assert settings.model_dump(mode="json", exclude_none=True) == stored
