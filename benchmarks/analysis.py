@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from distsi_flower import analyze
-from distsi_flower.engines.lottery import lottery_p_values
+from distsi_flower.engines.repeats import lottery_p_values
 from distsi_flower.simulations import LOTTERY_TESTS, LotteryDesign, PaperDesign
 
-from .measure import Line, duration, medians
+from .measure import Line, medians
 
 
 def whole_analyses() -> Iterator[Line]:
@@ -30,20 +30,8 @@ def whole_analyses() -> Iterator[Line]:
             assert ((naive["estimate"] - expected[0]).abs() < 0.01 * naive["std_error"]).all()
             mle, other, window = medians(ours, peer, partial(ours, method="window"))
             work = f"`analyze`, {family}, 9 × {rows:,} rows"
-            yield Line(
-                work,
-                duration(mle),
-                f"scikit-learn and statsmodels, {duration(other)}",
-                mle / other,
-                1,
-            )
-            yield Line(
-                "The same with `window`",
-                duration(window),
-                f"`mle`, {duration(mle)}",
-                window / mle,
-                2,
-            )
+            yield Line.of_times(work, mle, "scikit-learn and statsmodels", other, 1)
+            yield Line.of_times("The same with `window`", window, "`mle`", mle, 2)
 
 
 def _naive(tables: dict[str, pd.DataFrame], family: str, per_row: float) -> pd.DataFrame:
@@ -62,9 +50,8 @@ def _naive(tables: dict[str, pd.DataFrame], family: str, per_row: float) -> pd.D
                 model = LogisticRegression(
                     C=strength, l1_ratio=1, solver="liblinear", fit_intercept=False, random_state=0
                 )
-            chosen.update(
-                columns.columns[model.fit(x / x.std(axis=0), table["y"]).coef_.ravel() != 0]
-            )
+            model.fit(x / x.std(axis=0), table["y"])
+            chosen.update(columns.columns[model.coef_.ravel() != 0])
     pooled = pd.concat([table[[*sorted(chosen), "y"]] for table in tables.values()])
     y = pooled.pop("y")
     fit = sm.OLS(y, pooled).fit() if family == "gaussian" else sm.Logit(y, pooled).fit(disp=False)
@@ -79,13 +66,7 @@ def help_text() -> Iterator[Line]:
     ours, peer = medians(
         *(partial(subprocess.run, each, check=True, capture_output=True) for each in commands)
     )
-    yield Line(
-        "`distsi --help`",
-        duration(ours),
-        f"importing NumPy and pandas, {duration(peer)}",
-        ours / peer,
-        1,
-    )
+    yield Line.of_times("`distsi --help`", ours, "importing NumPy and pandas", peer, 1)
 
 
 def lottery_beside_carving() -> Iterator[Line]:
@@ -94,18 +75,9 @@ def lottery_beside_carving() -> Iterator[Line]:
 
     def run(method: str) -> None:
         for part, signals, settings in draws:
-            lottery_p_values(
-                part, np.zeros_like(signals), settings, LOTTERY_TESTS[method](design, 0)
-            )
+            test = LOTTERY_TESTS[method](design, 0)
+            lottery_p_values(part, np.zeros_like(signals), settings, test)
 
-    ours, peer = (
-        each / len(draws)
-        for each in medians(partial(run, "lottery"), partial(run, "multi-carving"))
-    )
-    yield Line(
-        "The lottery, 100 × 200, five repeats",
-        duration(ours),
-        f"multi-carving, {duration(peer)}",
-        ours / peer,
-        0.01,
-    )
+    times = medians(partial(run, "lottery"), partial(run, "multi-carving"))
+    ours, peer = (each / len(draws) for each in times)
+    yield Line.of_times("The lottery, 100 × 200, five repeats", ours, "multi-carving", peer, 0.01)

@@ -13,7 +13,7 @@ from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import noise_level
 
-from .measure import Line, duration, medians, once
+from .measure import Line, medians, timed
 
 _ACCURACY = 1e-8
 # The loose ones let a slow library lose early: at a tight one, liblinear can run for minutes.
@@ -35,7 +35,7 @@ def site_lassos() -> Iterator[Line]:
             assert np.array_equal(ours() != 0, peer() != 0)
             own, other = medians(ours, peer)
             work = f"Site Lasso, {family}, {rows:,} × {columns:,}"
-            yield Line(work, duration(own), f"{name}, {duration(other)}", own / other, most)
+            yield Line.of_times(work, own, name, other, most)
 
 
 def _ours(family: str, x: Floats, y: Floats, per_row: float) -> Floats:
@@ -58,12 +58,11 @@ def _fastest_peer(
         # skglm compiles on first use.
         _peer(name, family, np.asfortranarray(x[:200, :50]), y[:200], per_row, 1e-4)
         for tolerance in _TOLERANCES:
-            fits: list[Floats] = []
             peer = partial(_peer, name, family, x, y, per_row, tolerance)
-            seconds = once(lambda: fits.append(peer()))  # noqa: B023  (called at once)
+            fit, seconds = timed(peer)
             if best and seconds > best[0]:
                 break
-            if _kkt_error(family, x, y, per_row, fits[0]) <= _ACCURACY:
+            if _kkt_error(family, x, y, per_row, fit) <= _ACCURACY:
                 best = seconds, name, peer
                 break
     assert best

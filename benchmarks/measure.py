@@ -9,7 +9,9 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,17 @@ class Line:
     ratio: float
     most: float | None = None
 
+    @classmethod
+    def of_times(
+        cls, work: str, ours: float, peer: str, theirs: float, most: float | None = None
+    ) -> "Line":
+        return cls(work, duration(ours), f"{peer}, {duration(theirs)}", ours / theirs, most)
+
     def __str__(self) -> str:
-        goal = (
-            "| |"
-            if self.most is None
-            else f"≤ {self.most:g} | {'yes' if self.ratio <= self.most else 'no'} |"
-        )
-        return f"| {self.work} | {self.ours} | {self.beside} | {self.ratio:.3g} | {goal}"
+        cells = [self.work, self.ours, self.beside, f"{self.ratio:.3g}", "", ""]
+        if self.most is not None:
+            cells[-2:] = f"≤ {self.most:g}", "yes" if self.ratio <= self.most else "no"
+        return f"| {' | '.join(cells)} |"
 
 
 def medians(*works: Callable[[], object], budget: float = 3) -> list[float]:
@@ -41,10 +47,13 @@ def medians(*works: Callable[[], object], budget: float = 3) -> list[float]:
     return [statistics.median(each) for each in zip(*times, strict=True)]
 
 
-def once(work: Callable[[], object]) -> float:
+def timed(work: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+    return work(), time.perf_counter() - start
+
+
+def once(work: Callable[[], object]) -> float:
+    return timed(work)[1]
 
 
 def duration(seconds: float) -> str:

@@ -22,6 +22,8 @@ from .measure import Line, duration, in_new_process, medians, megabytes, once
 # Linear growth, with a quarter to spare for caches and noise.
 _LINEAR = 1.25
 
+_KEYS = {"outcome": "y", "family": "gaussian"}
+
 
 def table(rows: int, columns: int, seed: int = 0) -> pd.DataFrame:
     """Ten strong effects, and an outcome `y`."""
@@ -36,13 +38,8 @@ def central_solves() -> Iterator[Line]:
             in_new_process(_central_solve, method, k) for k in (5, 50, 500)
         )
         beside = f"ten times 50 sites, at {duration(some)} (5 sites: {duration(few)})"
-        yield Line(
-            f"Central solve, `{method}`, 100 terms, 500 sites",
-            duration(many),
-            beside,
-            many / some / 10,
-            _LINEAR,
-        )
+        work = f"Central solve, `{method}`, 100 terms, 500 sites"
+        yield Line(work, duration(many), beside, many / some / 10, _LINEAR)
         yield Line("Its peak memory", megabytes(peak), "1 GB", peak / 1e9, 1)
 
 
@@ -53,16 +50,12 @@ def _central_solve(method: str, sites: int) -> float:
         part = Part.of(
             FAMILIES["gaussian"], values[:, :-1], values[:, -1], np.zeros(400), has_intercept=True
         )
-        parts.append(
-            PartSummary(
-                expand(part, np.zeros(100)), fit_lasso(part, np.full(100, 30.0)) if k else None
-            )
-        )
+        lasso = fit_lasso(part, np.full(100, 30.0)) if k else None
+        parts.append(PartSummary(expand(part, np.zeros(100)), lasso))
     every = np.ones(100, dtype=bool)
     model = SelectedModel(every, every, ~every, ~every)
-    return medians(partial(selective, parts, model, 1, 0.9, is_paper=method == "paper"), budget=1)[
-        0
-    ]
+    solve = partial(selective, parts, model, 1, 0.9, is_paper=method == "paper")
+    return medians(solve, budget=1)[0]
 
 
 def long_file() -> Iterator[Line]:
@@ -78,21 +71,15 @@ def long_file() -> Iterator[Line]:
             in_new_process(_from_file, file, files[100_000]) for file in files.values()
         )
     work, matrix = "A CSV of 1,000,000 × 200, file to result", 8 * 200 * 10**6
-    yield Line(
-        work,
-        duration(whole),
-        f"ten times a tenth, at {duration(tenth)}",
-        whole / tenth / 10,
-        _LINEAR,
-    )
-    yield Line(
-        "Its peak memory", megabytes(peak), f"the matrix, {megabytes(matrix)}", peak / matrix, 2.5
-    )
+    beside = f"ten times a tenth, at {duration(tenth)}"
+    yield Line(work, duration(whole), beside, whole / tenth / 10, _LINEAR)
+    beside = f"the matrix, {megabytes(matrix)}"
+    yield Line("Its peak memory", megabytes(peak), beside, peak / matrix, 2.5)
 
 
 def _from_file(file: Path, warm_up: Path) -> float:
     def run(path: Path) -> None:
-        results = analyze(Study(outcome="y", family="gaussian", sites={"a": path}))
+        results = analyze(Study(**_KEYS, sites={"a": path}))
         assert np.allclose(results.params[:10], 0.5, atol=0.02)
 
     run(warm_up)
@@ -103,28 +90,20 @@ def wide_table() -> Iterator[Line]:
     matrix = 8 * 2000 * 50_000
     for method in ("paper", "mle", "window"):
         seconds, peak = in_new_process(_wide, method)
-        ours, beside = (
-            f"{megabytes(peak)}, in {duration(seconds)}",
-            f"the matrix, {megabytes(matrix)}",
-        )
+        ours = f"{megabytes(peak)}, in {duration(seconds)}"
+        beside = f"the matrix, {megabytes(matrix)}"
         yield Line(f"Peak memory, 2,000 × 50,000, `{method}`", ours, beside, peak / matrix, 3)
 
 
 def _wide(method: str) -> float:
     tables = {"a": table(2000, 50_000)}
-    return once(
-        lambda: analyze(
-            tables, outcome="y", family="gaussian", method=method, penalty={"multiplier": 0.45}
-        )
-    )
+    return once(partial(analyze, tables, **_KEYS, method=method, penalty={"multiplier": 0.45}))
 
 
 def bytes_sent() -> Iterator[Line]:
     def after_describe(rows: int, columns: int) -> int:
         with tempfile.TemporaryDirectory() as logs:
-            results = analyze(
-                {"a": table(rows, columns)}, outcome="y", family="gaussian", site_logs=logs
-            )
+            results = analyze({"a": table(rows, columns)}, **_KEYS, site_logs=logs)
             entries = Path(logs, "a.sent.log").read_text().split("\n\n")[1:-1]
         assert len(results.table) == 10
         return sum(

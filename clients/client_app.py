@@ -6,9 +6,9 @@ from typing import get_args
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from distsi_flower.envelope import ROLL_CALL, pack, unpack
+from distsi_flower.flower.envelope import ROLL_CALL, pack, unpack
+from distsi_flower.flower.run_config import RunConfig
 from distsi_flower.protocol.messages import Request
-from distsi_flower.run_config import RunConfig
 from distsi_flower.study import Study
 
 from .hosting import answers, hosted_names

@@ -10,9 +10,9 @@ from distsi_flower.data.sources import Source
 from distsi_flower.errors import FederationError
 from distsi_flower.federation.member import NODE_CONFIG_KEY, Member
 from distsi_flower.federation.resident import answer_as_member
+from distsi_flower.flower.run_config import RunConfig
 from distsi_flower.protocol.site import Site
 from distsi_flower.protocol.site_log import SiteLog
-from distsi_flower.run_config import RunConfig
 
 
 def hosted_names(context: Context, run_config: RunConfig) -> list[str]:

@@ -1,8 +1,5 @@
 """The faults that a user can meet. Each message gives the cause and the remedy."""
 
-import difflib
-from collections.abc import Iterable
-
 SEE_SITE_LOG = "The site's private log has the detail (for your own files, add `--site-logs DIR`)."
 
 
@@ -50,22 +47,3 @@ ERRORS: dict[str, type[DistSIError]] = {
 def error_name(error: DistSIError) -> str:
     """The key in `ERRORS` of this error's kind."""
     return next(name for name, kind in ERRORS.items() if isinstance(error, kind))
-
-
-def quoted(names: Iterable[str], most: int = 8) -> str:
-    """List names for a message, shortened when there are many."""
-    listed = [repr(name) for name in names]
-    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + rest
-
-
-def suggestion(wrong: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or nothing if none is near."""
-    by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(wrong.casefold(), by_folded, n=1)
-    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -2,7 +2,8 @@
 
 from .designs import PaperDesign, RareLevels, UnlikeHospitals
 from .experiment import Experiment, load_experiment
-from .lottery_trial import LOTTERY_TESTS, LotteryDesign
+from .lottery_design import LotteryDesign
+from .lottery_trial import LOTTERY_TESTS
 from .runner import run_experiment
 from .summary import summary_text
 from .truth import covers, selected_model_truth

@@ -11,14 +11,7 @@ from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.penalty import noise_level
 from distsi_flower.study.values import Positive, Settings
 
-from .draws import (
-    Draw,
-    FamilyName,
-    autoregressive,
-    column_names,
-    respond,
-    tuned_multiplier,
-)
+from .draws import Draw, DrawnFamily, autoregressive, column_names, respond, tuned_multiplier
 
 Correlation = Annotated[float, Field(ge=0, lt=1)]
 Rows = Annotated[int, Field(ge=10, le=10**7)]
@@ -32,7 +25,7 @@ class PaperDesign(Settings):
     """
 
     kind: Literal["paper"] = "paper"
-    family: FamilyName = "gaussian"
+    family: DrawnFamily = "gaussian"
     sites: PositiveInt = 8
     selecting_rows: Rows = 8000
     held_out_rows: Rows = 1000
@@ -97,7 +90,7 @@ class UnlikeHospitals(Settings):
     """
 
     kind: Literal["unlike"] = "unlike"
-    family: FamilyName = "gaussian"
+    family: DrawnFamily = "gaussian"
     rows: Annotated[tuple[Rows, ...], Field(min_length=1)] = (300, 500, 800, 1200)
     multiplier: Positive = 0.7
 
@@ -122,7 +115,7 @@ class RareLevels(Settings):
     """
 
     kind: Literal["rare"] = "rare"
-    family: FamilyName = "gaussian"
+    family: DrawnFamily = "gaussian"
     flags: Annotated[int, Field(ge=2, le=10**4)] = 5
     multiplier: Positive = 0.7
 

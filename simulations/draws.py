@@ -13,7 +13,7 @@ from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import lasso_penalties
 from distsi_flower.stats.tuning import lasso_path
 
-FamilyName = Literal["gaussian", "binomial"]
+DrawnFamily = Literal["gaussian", "binomial"]
 
 _PAPERS_MULTIPLIERS = [step / 2 for step in range(1, 11)]
 
@@ -46,7 +46,7 @@ def autoregressive(rng: np.random.Generator, rows: int, columns: int, correlatio
     return x.T
 
 
-def responses(rng: np.random.Generator, family: FamilyName, eta: Floats) -> Floats:
+def responses(rng: np.random.Generator, family: DrawnFamily, eta: Floats) -> Floats:
     mean = FAMILIES[family].mean(eta)
     return np.asarray(
         rng.normal(mean) if family == "gaussian" else rng.random(len(eta)) < mean, float
@@ -55,7 +55,7 @@ def responses(rng: np.random.Generator, family: FamilyName, eta: Floats) -> Floa
 
 def respond(
     rng: np.random.Generator,
-    family: FamilyName,
+    family: DrawnFamily,
     blocks: Mapping[str, Floats],
     effects: Floats,
     baselines: Mapping[str, float],
@@ -75,7 +75,7 @@ def respond(
 
 
 def tuned_multiplier(
-    rng: np.random.Generator, family: FamilyName, extra: Floats, effects: Floats, unit: float
+    rng: np.random.Generator, family: DrawnFamily, extra: Floats, effects: Floats, unit: float
 ) -> float:
     """The t whose Lasso on half the `extra` rows best predicts the rest; of equals, the lowest."""
     y, half = responses(rng, family, extra @ effects), len(extra) // 2

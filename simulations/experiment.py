@@ -12,13 +12,15 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt, PrivateAttr
 
-from distsi_flower.errors import InputError, quoted, suggestion
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.study import validate
 from distsi_flower.study.loading import load_keys
 from distsi_flower.study.values import Names, Versioned
 
 from .designs import PaperDesign, RareLevels, UnlikeHospitals
-from .lottery_trial import LOTTERY_TESTS, LotteryDesign, lottery_trial
+from .lottery_design import LotteryDesign
+from .lottery_trial import LOTTERY_TESTS, lottery_trial
 from .own_sites import OwnSites
 from .study_trial import STUDY_METHODS, Tally, study_of, study_trial
 

@@ -2,82 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 
-from distsi_flower.engines.lottery import lottery_p_values
+from distsi_flower.engines.repeats import lottery_p_values
 from distsi_flower.errors import DistSIError
 from distsi_flower.stats import wald
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.expansion import expand
-from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.inference import own_estimates
 from distsi_flower.stats.lottery import Subsample, Test, selective_test, support
 from distsi_flower.stats.part import Part
-from distsi_flower.stats.penalty import noise_level
-from distsi_flower.study import validate
-from distsi_flower.study.lottery import Lottery
-from distsi_flower.study.values import Positive, Settings
 
-from .carving import STEPS, carving_test
-from .designs import Correlation, Rows
-from .draws import autoregressive, responses, tuned_multiplier
+from .carving import carving_test
+from .lottery_design import LotteryDesign
 from .study_trial import Tally
-
-
-class LotteryDesign(Settings):
-    """The paper's: one Gaussian table, with signals of ±strength·√(log p) on unit-norm columns."""
-
-    kind: Literal["lottery"] = "lottery"
-    rows: Rows = 100
-    columns: Annotated[int, Field(ge=2, le=10**5)] = 200
-    correlation: Correlation = 0.9
-    signals: Annotated[int, Field(ge=0)] = 20
-    strength: NonNegativeFloat = 2.0
-    multiplier: Positive | Literal["tuned"] = "tuned"
-    share: float = 0.7
-    repeats: int = 5
-    gamma_min: float = 0.05
-    level: float = 0.1
-    familywise: bool = False
-    knows_variance: bool = True
-    chain_steps: PositiveInt = STEPS
-
-    def draw(self, rng: np.random.Generator) -> tuple[Part, Mask, Lottery]:
-        """The table, which columns are signals, and the lottery's settings."""
-        x = autoregressive(rng, self.rows, self.columns, self.correlation)
-        x /= np.linalg.norm(x, axis=0)
-        effects = np.zeros(self.columns)
-        size = self.strength * np.sqrt(np.log(self.columns))
-        effects[rng.choice(self.columns, self.signals, replace=False)] = size * rng.choice(
-            [-1, 1], self.signals
-        )
-        y = responses(rng, "gaussian", x @ effects)
-        unit, multiplier = noise_level(y, self.columns), self.multiplier
-        if multiplier == "tuned":
-            extra = autoregressive(
-                rng, 2 * round(self.share * self.rows), self.columns, self.correlation
-            )
-            multiplier = tuned_multiplier(
-                rng, "gaussian", extra / np.sqrt(self.rows), effects, unit
-            )
-        part = Part.of(FAMILIES["gaussian"], x, y, np.zeros(self.rows), has_intercept=False)
-        return part, effects != 0, self._settings(multiplier * unit, int(rng.integers(2**31)))
-
-    def _settings(self, per_row: float, seed: int) -> Lottery:
-        keys = self.model_dump(include={"share", "repeats", "gamma_min", "level", "familywise"})
-        keys.update(outcome="y", family="gaussian", penalty={"per_row": per_row}, seed=seed)
-        keys.update(dispersion=1 if self.knows_variance else "estimate")
-        return validate(Lottery, keys, source="the design")
-
-    @model_validator(mode="after")
-    def _check_settings(self) -> Self:
-        self._settings(1, 0)
-        if self.signals > self.columns:
-            raise ValueError("`signals` is over `columns`. Lower it.")
-        return self
 
 
 def splitting_test(

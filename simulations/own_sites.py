@@ -13,7 +13,6 @@ from distsi_flower.engines.local import analyze
 from distsi_flower.engines.own_data import own_design
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.aggregation import group_members
-from distsi_flower.protocol.messages import Plan
 from distsi_flower.study import load_study
 from distsi_flower.study.aggregation import Groups
 from distsi_flower.study.values import DataPath, Positive, Settings
@@ -60,7 +59,7 @@ class OwnSites(Settings):
 def _population(path: Path, fingerprint: str) -> Draw:
     study = load_study(path)
     design = own_design(study, site_sources(study))
-    names = [term.name for term in design.terms]
+    names = [term.name for term in design.plan.terms]
     if taken := {"y", "offset"}.intersection(map(str.lower, names)):
         raise InputError(f"An experiment needs the name {min(taken)!r}. `rename` that predictor.")
     tables = {
@@ -70,10 +69,10 @@ def _population(path: Path, fingerprint: str) -> Draw:
         for site, rows in design.rows.items()
     }
     keys: dict[str, Any] = study.model_dump(include=_CARRIED_OVER)
-    forced = [term.name for term in design.terms if term.forced]
+    forced = [term.name for term in design.plan.terms if term.forced]
     keys.update(predictors=names, always_include=forced, offset="offset")
     if isinstance(study.aggregation, Groups):
-        members = group_members(Plan(study=study, terms=design.terms), study.aggregation)
+        members = group_members(design.plan, study.aggregation)
         keys["aggregation"]["groups"] = {
             group: [names[j] for j in members[group]] for group in members
         }

@@ -9,7 +9,7 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import track
 
-from distsi_flower.report.files import inert
+from distsi_flower.phrases import inert
 from distsi_flower.storage import prepare_folder, write_atomically
 
 from .backends import in_parallel
@@ -22,7 +22,7 @@ _MOST_FAILURES_SHOWN = 5
 
 
 @dataclass(frozen=True)
-class Findings:
+class Measurements:
     runs: pd.DataFrame
     summary: pd.DataFrame
     failures: list[str]
@@ -30,7 +30,7 @@ class Findings:
 
 def run_experiment(
     experiment: Experiment, folder: Path, *, jobs: int | None = None, show_progress: bool = False
-) -> Findings:
+) -> Measurements:
     """Do the runs that `folder` lacks, and write the tables and the figure there."""
     from .figure import figure_png
 
@@ -67,7 +67,7 @@ def run_experiment(
     write_atomically(
         folder / "figure.png", figure_png(summary, list(experiment.vary), settings[0][1].level)
     )
-    return Findings(runs, summary, _failures(runs))
+    return Measurements(runs, summary, _failures(runs))
 
 
 def _trial(

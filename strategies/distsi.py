@@ -11,13 +11,14 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from distsi_flower.data.sources import site_names
-from distsi_flower.envelope import pack, unpack
-from distsi_flower.errors import InputError, quoted
+from distsi_flower.errors import InputError
+from distsi_flower.flower.envelope import pack, unpack
+from distsi_flower.flower.run_config import DEFAULT_WAIT
+from distsi_flower.phrases import quoted
 from distsi_flower.protocol.coordinator import Coordinator
 from distsi_flower.protocol.transcript import file_sink
 from distsi_flower.report.record import ResultsRecord
 from distsi_flower.report.results import Results, results_of
-from distsi_flower.run_config import DEFAULT_WAIT
 from distsi_flower.study import Study
 
 from .exchange import exchange

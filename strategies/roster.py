@@ -6,8 +6,9 @@ from collections.abc import Callable, Collection
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from distsi_flower.envelope import ROLL_CALL, pack, unpack
-from distsi_flower.errors import FederationError, quoted
+from distsi_flower.errors import FederationError
+from distsi_flower.flower.envelope import ROLL_CALL, pack, unpack
+from distsi_flower.phrases import quoted
 
 POLL_SECONDS = 0.25
 

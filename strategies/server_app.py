@@ -10,14 +10,14 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from distsi_flower import relay
 from distsi_flower.data.sources import site_names
 from distsi_flower.errors import DistSIError, InputError, error_name
 from distsi_flower.federation.centre import TRANSCRIPTS_VARIABLE
+from distsi_flower.flower import relay
+from distsi_flower.flower.run_config import RunConfig
 from distsi_flower.protocol.coordinator import Coordinator
 from distsi_flower.protocol.transcript import Sink, file_sink, read_transcript
 from distsi_flower.report.record import Outcome
-from distsi_flower.run_config import RunConfig
 from distsi_flower.storage import prepare_folder
 
 from .distsi import DistSI

@@ -1,15 +1,15 @@
 """A real federation on the loopback address, run through the `distsi` command alone."""
 
 import subprocess
-import sys
 import time
 from contextlib import suppress
 
 import psutil
 
-from distsi_flower.engines.sandbox import free_port
-
-DISTSI = [sys.executable, "-m", "distsi_flower"]
+from distsi_flower.engines.ports import free_port
+from distsi_flower.engines.sandbox import private_environment
+from distsi_flower.flower.app import app_files
+from support import DISTSI
 
 
 def distsi(folder, *arguments):
@@ -21,6 +21,17 @@ def succeed(folder, *arguments):
     done = distsi(folder, *arguments)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def write_foreign_app(folder, server, client):
+    """An app that carries this code, as ours never does."""
+    project = app_files()["pyproject.toml"].replace("/README.md", "*.py")
+    project = project.replace("distsi_flower.strategies", "server")
+    folder.mkdir()
+    (folder / "pyproject.toml").write_text(project.replace("distsi_flower.clients", "client"))
+    (folder / "server.py").write_text(server)
+    (folder / "client.py").write_text(client)
+    return folder
 
 
 class Service:
@@ -115,6 +126,12 @@ class Federation:
         return self.start(
             self.centre, "run", study, "--engine", "deployment", "--out", out, *options
         )
+
+    def flwr_run(self, app, *options):
+        """The command and the environment for plain `flwr run` at the centre."""
+        home = {"FLWR_HOME": str(self.centre / "federation" / "flwr")}
+        command = ["flwr", "run", str(app), "distsi", "--stream", *options]
+        return command, private_environment(self.root) | home
 
     def close(self):
         for service in reversed(self.services):

@@ -1,5 +1,6 @@
 """Data and helpers that many tests share."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,12 @@ import statsmodels.api as sm
 import yaml
 from scipy.special import expit
 
+from distsi_flower import analyze
+
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 FAMILIES = ["gaussian", "binomial", "poisson"]
+DISTSI = [sys.executable, "-m", "distsi_flower"]
 MARKER = "QZ7391X"
 NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
 
@@ -53,6 +57,10 @@ def with_markers(tables, *, unreadable=False):
         marked["b"] = marked["b"].astype({"x2": object})
         marked["b"].loc[9, "x2"] = f"<{MARKER}"
     return marked
+
+
+def fit(tables, family="gaussian", **keys):
+    return analyze(tables, **{"outcome": "y", "family": family} | keys)
 
 
 def write_study(folder, tables, **keys):

@@ -85,10 +85,8 @@ def test_the_icu_recipe_on_a_simulated_table_of_its_shape(distsi, tmp_path):
     table.assign(lactate=table["x0"].where(table.index % 3 == 0)).to_csv(tmp_path / "wids.csv")
     script("prepare_icu.py", tmp_path / "wids.csv", tmp_path / "icu.csv")
     data_file = f"sites.file={tmp_path / 'icu.csv'}"
-    assert (
-        distsi("run", ROOT / "configs" / "icu.yaml", "--set", data_file, "--out", tmp_path).code
-        == 0
-    )
+    study = ROOT / "configs" / "icu.yaml"
+    assert distsi("run", study, "--set", data_file, "--out", tmp_path).code == 0
     results = load_results(tmp_path)
     assert results.sites["rows"].to_dict() == {
         "first": 1500,

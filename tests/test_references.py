@@ -21,8 +21,12 @@ from distsi_flower.stats.wald import pearson_dispersion
 from support import REFERENCE, distance
 
 
+def recorded(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
 def expected(name, key="coefficients"):
-    return pd.DataFrame(json.loads((REFERENCE / f"{name}.json").read_text())[key]).set_index("term")
+    return pd.DataFrame(recorded(name)[key]).set_index("term")
 
 
 @pytest.mark.parametrize(
@@ -47,15 +51,12 @@ def test_study_matches_its_reference(name, tolerance):
     columns = ["estimate", "std_error", "lower", "upper"]
     assert distance(results.table, reference, columns) < tolerance
     assert results.pvalues.to_numpy() == pytest.approx(reference["p_value"], abs=tolerance)
-    dispersion = json.loads((REFERENCE / f"{name}.json").read_text())["dispersion"]
-    assert results.dispersion == pytest.approx(dispersion, rel=tolerance)
+    assert results.dispersion == pytest.approx(recorded(name)["dispersion"], rel=tolerance)
 
 
 def test_paper_matches_the_authors_code_given_their_barrier_scale(monkeypatch):
-    study, authors = (
-        load_study(REFERENCE / "paper-gaussian.yaml"),
-        expected("paper-gaussian", "authors"),
-    )
+    study = load_study(REFERENCE / "paper-gaussian.yaml")
+    authors = expected("paper-gaussian", "authors")
     columns = ["estimate", "std_error"]
     assert distance(analyze(study).table, authors, columns) > 0.01
     monkeypatch.setattr(inference, "solve_paper", partial(solve_paper, barrier_scale=np.sqrt))
@@ -66,9 +67,7 @@ def test_paper_matches_the_authors_code_given_their_barrier_scale(monkeypatch):
 def test_each_sites_windows_match(name, tmp_path):
     analyze(load_study(REFERENCE / f"window-{name}.yaml")).save(tmp_path)
     ours = json.loads((tmp_path / "results.json").read_text())["windows"]
-    for site, theirs in json.loads((REFERENCE / f"window-{name}.json").read_text())[
-        "windows"
-    ].items():
+    for site, theirs in recorded(f"window-{name}")["windows"].items():
         for j, term in enumerate(theirs["terms"]):
             part = next(each for each in ours[term] if (each["site"] or "holdout") == site)
             lower = part["below"] and part["estimate"] - part["below"]

@@ -3,7 +3,7 @@
 import sys
 from typing import TYPE_CHECKING
 
-from distsi_flower.errors import printable
+from distsi_flower.phrases import printable
 
 if TYPE_CHECKING:
     from rich.console import RenderableType

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distsi_flower.errors import InputError
+from distsi_flower.phrases import percent
 
 from .console import say, show
-from .options import Engine, EngineOption, Venue
+from .options import Engine, EngineOption
 from .run import run_and_report
+from .venue import Venue
 
 if TYPE_CHECKING:
     from distsi_flower.report.results import Results
@@ -81,7 +83,7 @@ def _show_truth(results: "Results") -> None:
         text_table(("Term", "True odds ratio", "Naive", "Corrected"), rows),
         "",
         plain(
-            f"Of {len(truth)} intervals at {wording.percent(record.study.level)}, {naive.sum()} "
+            f"Of {len(truth)} intervals at {percent(record.study.level)}, {naive.sum()} "
             f"naive and {corrected.sum()} corrected ones hold the truth. One study is only an "
             "example: the manual's method page gives the coverage over many."
         ),

@@ -28,10 +28,10 @@ def experiment(
 
     changes = parse_assignments(assignments or (), flag="--set") | ({"runs": runs} if runs else {})
     folder = out or Path("results", config.stem)
-    outcome = run_experiment(
+    measured = run_experiment(
         load_experiment(config, changes), folder, jobs=jobs, show_progress=True
     )
-    headings, rows = summary_text(outcome.summary)
+    headings, rows = summary_text(measured.summary)
     show("", text_table(headings, rows, left=range(headings.index("method") + 1)), "")
-    show(*warning_lines(outcome.failures))
+    show(*warning_lines(measured.failures))
     say(f"Wrote runs.csv, summary.csv and figure.png in {folder}")

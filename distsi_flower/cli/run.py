@@ -19,11 +19,10 @@ from .options import (
     SetOption,
     SiteLogsOption,
     StudyArgument,
-    Venue,
     WaitOption,
     job_of,
-    run_on,
 )
+from .venue import Venue, run_on
 
 if TYPE_CHECKING:
     from distsi_flower.engines.job import Job

@@ -2,7 +2,8 @@
 
 from collections import Counter
 
-from distsi_flower.errors import DataError, InputError, suggestion
+from distsi_flower.errors import DataError, InputError
+from distsi_flower.phrases import suggestion
 from distsi_flower.study import Policy
 from distsi_flower.text import fold
 

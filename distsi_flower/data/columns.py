@@ -12,7 +12,7 @@ from distsi_flower.text import fold, label_of, level_key
 
 from . import patterns
 from .description import Notice
-from .patterns import PROGRAM_MARKERS, TYPED_MARKERS
+from .patterns import MARKERS, PROGRAM_MARKERS
 from .raw import Labels
 
 Fault = Literal["stray", "ambiguous", "units", "huge", "twice"]
@@ -76,7 +76,7 @@ def labels_of(numbers: Floats, texts: Labels | None) -> tuple[Labels, bool]:
 def _labelled(numbers: Floats, texts: Labels | None) -> Column:
     labels, is_merged = labels_of(numbers, texts)
     column = Column(labels.codes < 0, labels, ["merged_numerals"] if is_merged else [])
-    if any(fold(label) in PROGRAM_MARKERS | TYPED_MARKERS for label in labels.labels[:1000]):
+    if any(fold(label) in MARKERS for label in labels.labels[:1000]):
         column.notices.append("marker_as_level")
     return column
 

@@ -9,19 +9,20 @@ from pathlib import Path
 
 import numpy as np
 
-from distsi_flower.errors import SEE_SITE_LOG, InputError, printable, quoted
+from distsi_flower.errors import SEE_SITE_LOG, InputError
+from distsi_flower.phrases import printable, quoted
 from distsi_flower.study import DataFile, Policy, Study
 from distsi_flower.text import fold, level_key
 
 from .catalogue import Catalogue
+from .column_reader import ColumnReader
 from .columns import labels_of
-from .patterns import PROGRAM_MARKERS, TYPED_MARKERS, is_numeral
-from .predictors import ColumnReader, Predictors
+from .patterns import MARKERS, is_numeral
+from .predictors import Predictors
 from .raw import RawTable
 from .reading import read_table
 from .synonyms import NO, YES
 
-_MARKERS = PROGRAM_MARKERS | TYPED_MARKERS
 _MOST_CODES = 6
 
 _DEFAULTS = """\
@@ -98,7 +99,7 @@ def _markers_among_numbers(tables: Sequence[RawTable], outcome: str) -> dict[str
             if name and (fold(name) == fold(outcome) or not np.isnan(table.numbers[:, j]).all()):
                 names.setdefault(fold(name), name)
             if j in table.texts:
-                found = (label for label in table.texts[j].labels if fold(label) in _MARKERS)
+                found = (label for label in table.texts[j].labels if fold(label) in MARKERS)
                 texts.setdefault(fold(name), set()).update(found)
     return {name: sorted(texts[key]) for key, name in names.items() if texts.get(key)}
 
@@ -109,7 +110,7 @@ def _values(tables: Sequence[RawTable], name: str) -> Counter[str]:
         for j in (j for j, each in enumerate(table.names) if fold(each) == fold(name)):
             labels, _ = labels_of(table.numbers[:, j], table.texts.get(j))
             counts.update(dict(zip(labels.labels, labels.counts().tolist(), strict=True)))
-    return Counter({label: n for label, n in counts.items() if fold(label) not in _MARKERS})
+    return Counter({label: n for label, n in counts.items() if fold(label) not in MARKERS})
 
 
 def _family(tables: Sequence[RawTable], outcome: str) -> list[str]:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from distsi_flower.errors import DataError, quoted
+from distsi_flower.errors import DataError
+from distsi_flower.phrases import quoted
 
 from .columns import LARGEST_NUMBER, Column, Fault
 

@@ -17,7 +17,7 @@ from .synonyms import yes_no_groups
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeValues:
     """`values` are NaN where missing. `non_events` are the common labels that count as 0."""
 
     values: Floats
@@ -25,7 +25,7 @@ class Outcome:
     notices: tuple[Notice, ...] = ()
 
 
-def outcome_of(column: Column, numbers: Floats, study: Study, policy: Policy) -> Outcome:
+def outcome_of(column: Column, numbers: Floats, study: Study, policy: Policy) -> OutcomeValues:
     name = study.outcome
     if column.labels and study.event:
         return _events(column.labels, study, policy)
@@ -46,10 +46,10 @@ def outcome_of(column: Column, numbers: Floats, study: Study, policy: Policy) ->
             "needs counts. Use the counts, with the log of exposure as `offset`, or use "
             "`family: gaussian`."
         )
-    return Outcome(np.where(column.missing, np.nan, numbers), notices=tuple(column.notices))
+    return OutcomeValues(np.where(column.missing, np.nan, numbers), notices=tuple(column.notices))
 
 
-def _events(labels: Labels, study: Study, policy: Policy) -> Outcome:
+def _events(labels: Labels, study: Study, policy: Policy) -> OutcomeValues:
     notices: list[Notice] = []
     stated = set(map(level_key, study.event))
     known = labels.only([fold(each) not in PROGRAM_MARKERS - stated for each in labels.labels])
@@ -75,4 +75,4 @@ def _events(labels: Labels, study: Study, policy: Policy) -> Outcome:
     if len(common) < len(others.labels) > 1:
         notices.append("rare_outcome_labels")
     values = np.where(known.codes < 0, np.nan, known.where(is_event))
-    return Outcome(values, tuple(sorted(common)), tuple(notices))
+    return OutcomeValues(values, tuple(sorted(common)), tuple(notices))

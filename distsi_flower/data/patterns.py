@@ -14,6 +14,9 @@ PROGRAM_MARKERS = frozenset({"na", "nan", "null", ".", "#n/a", "<na>", "\\n"})
 """What R, Python, SQL, Stata, SAS and Excel write for a missing value, folded."""
 
 TYPED_MARKERS = frozenset({"?", "n/a", "n.a.", "-", "--", "missing"})
+"""What people type for one."""
+
+MARKERS = PROGRAM_MARKERS | TYPED_MARKERS
 
 _DIGITS = rf"[-+{MINUS}]?[\d.,{SPACERS}]*\d\.?"
 _NUMERAL = re.compile(rf"{_DIGITS}([eE][-+]?\d+)?")

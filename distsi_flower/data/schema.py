@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from distsi_flower.errors import InputError, quoted, suggestion
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.study import Study
 from distsi_flower.text import fold, level_key
 

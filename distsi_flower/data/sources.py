@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distsi_flower.errors import InputError, quoted, suggestion
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.stats.arrays import Indices
 from distsi_flower.study import DataFile, SplitFile, Study
 from distsi_flower.text import fold, level_key

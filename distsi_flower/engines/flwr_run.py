@@ -9,11 +9,11 @@ from pathlib import Path
 import tomli_w
 from pydantic import TypeAdapter
 
-from distsi_flower import relay
 from distsi_flower.errors import ERRORS, FederationError
-from distsi_flower.flower_app import app_files
+from distsi_flower.flower import relay
+from distsi_flower.flower.app import app_files
+from distsi_flower.flower.run_config import RunConfig
 from distsi_flower.report.record import Outcome
-from distsi_flower.run_config import RunConfig
 from distsi_flower.storage import prepare_folder, write_atomically
 
 from .job import Job

@@ -1,29 +1,22 @@
 """The p-value lottery, for one table."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from distsi_flower.data.sources import Source, file_source, frame_source
 from distsi_flower.errors import InputError
-from distsi_flower.protocol.holdout import shuffled
 from distsi_flower.report.lottery import LotteryResults
 from distsi_flower.report.record import LotteryRecord, LotteryTerm
-from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.stats.lasso import fit_lasso
-from distsi_flower.stats.lottery import Subsample, Test, combine_p_values, selective_test, support
 from distsi_flower.stats.part import Part
-from distsi_flower.stats.penalty import lasso_penalties
-from distsi_flower.stats.threads import LARGE_CELLS, one_blas_thread
 from distsi_flower.study import validate
 from distsi_flower.study.loading import load_keys
 from distsi_flower.study.lottery import SITE, Lottery
 
 from .own_data import own_design
+from .repeats import lottery_p_values
 
 
 def lottery(
@@ -49,45 +42,6 @@ def lottery(
     return LotteryResults(_record(settings, source, Path(site_logs) if site_logs else None))
 
 
-def lottery_p_values(
-    part: Part, forced: Mask, settings: Lottery, test: Test = selective_test
-) -> tuple[Floats, Floats, int]:
-    """Each term's p-value, how often it was selected, and how many repeats could not be tested."""
-    p_values = np.ones((settings.repeats, len(forced)))
-    selected, untested = np.zeros(len(forced)), 0
-    with one_blas_thread(part.x.size < LARGE_CELLS):
-        for repeat in range(settings.repeats):
-            subsamples = list(_subsamples(part, forced, settings, repeat))
-            columns = support(subsamples, forced)
-            selected[columns] += 1
-            if len(columns):
-                found = test(part, subsamples, forced, settings.fixed_dispersion)
-                untested += bool(np.isnan(found).all())
-                factor = len(columns) if settings.familywise else 1
-                p_values[repeat, columns] = np.fmin(factor * found, 1)
-    return combine_p_values(p_values, settings.gamma_min), selected / settings.repeats, untested
-
-
-def _subsamples(part: Part, forced: Mask, settings: Lottery, repeat: int) -> Iterator[Subsample]:
-    size = round(settings.share * part.rows)
-    if not 1 < size < part.rows:
-        raise InputError(
-            f"A `share` of {settings.share:g} takes {size} of {part.rows} rows. Change it."
-        )
-    for k in range(settings.subsamples):
-        rows = shuffled(f"{settings.seed}:{repeat}:{k}", part.rows)[:size]
-        sample, penalty = part.on_rows(rows), settings.penalty
-        if sample.is_informative:
-            penalties = lasso_penalties(
-                sample,
-                penalty.multiplier,
-                penalty.per_row,
-                standardize=settings.standardize,
-                forced=forced,
-            )
-            yield Subsample(rows, fit_lasso(sample, penalties))
-
-
 def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryRecord:
     design = own_design(settings.as_study(), {SITE: source}, logs)
     rows, has_intercept = design.rows[SITE], settings.intercept == "site"
@@ -97,8 +51,7 @@ def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryReco
     )
     if not part.is_informative:
         raise InputError(f"The outcome {settings.outcome!r} does not vary. Check it, and `event`.")
-    forced = np.array([term.forced for term in design.terms])
-    p_values, selected, untested = lottery_p_values(part, forced, settings)
+    p_values, selected, untested = lottery_p_values(part, design.plan.forced, settings)
     warnings = list(design.warnings)
     if untested:
         warnings.append(
@@ -109,7 +62,9 @@ def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryReco
         warnings.append("No subsample selected any term. A lower `penalty` selects more.")
     terms = [
         LotteryTerm(term=term.name, p_value=p, selected=share, significant=p <= settings.level)
-        for term, p, share in zip(design.terms, p_values.tolist(), selected.tolist(), strict=True)
+        for term, p, share in zip(
+            design.plan.terms, p_values.tolist(), selected.tolist(), strict=True
+        )
     ]
     return LotteryRecord(
         lottery=settings,

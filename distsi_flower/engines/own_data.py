@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from distsi_flower.data.description import Term
+from distsi_flower.data.design import design_of
 from distsi_flower.data.sources import Source, text_columns
 from distsi_flower.data.table import StudyTable
 from distsi_flower.protocol.agreement import agree
 from distsi_flower.protocol.findings import Findings
+from distsi_flower.protocol.messages import Plan
 from distsi_flower.protocol.panel import Panel
 from distsi_flower.protocol.site import Site
 from distsi_flower.protocol.site_log import SiteLog
@@ -30,7 +31,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class OwnDesign:
-    terms: tuple[Term, ...]
+    plan: Plan
     rows: dict[str, Rows]
     references: dict[str, str]
     warnings: list[str]
@@ -54,6 +55,6 @@ def own_design(study: Study, sources: Mapping[str, Source], logs: Path | None = 
     for name in panel.sites:
         table = StudyTable(tables[name](text_columns(study)), plan.study, _OPEN)
         kept = table.complete
-        x = table.design(plan.terms, kept).x
+        x = design_of(table, plan.terms, kept).x
         rows[name] = Rows(x, table.y[kept], table.offset[kept], len(table.y) - len(kept))
-    return OwnDesign(plan.terms, rows, found.schema.references, found.all_warnings())
+    return OwnDesign(plan, rows, found.schema.references, found.all_warnings())

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 from distsi_flower.data.sources import file_source
 from distsi_flower.federation.settings import SiteSettings
-from distsi_flower.protocol.coordinator import Coordinator
 from distsi_flower.protocol.site import Site
 from distsi_flower.protocol.site_log import SiteLog, readable
 from distsi_flower.study import Study
+
+from .job import Job
+from .local import converse
 
 
 class _ShownLog(SiteLog):
@@ -23,7 +25,4 @@ class _ShownLog(SiteLog):
 
 def rehearse(study: Study, name: str, settings: SiteSettings, show: Callable[[str], None]) -> None:
     site = Site(name, file_source(settings.data), settings.policy, log=_ShownLog(show))
-    coordinator = Coordinator(study.at_one_site(name), (name,))
-    while coordinator.request:
-        show(f"# {coordinator.progress}")
-        coordinator.receive({name: site.answer(coordinator.request.encode())})
+    converse(Job(study.at_one_site(name), progress=lambda line: show(f"# {line}")), {name: site})

@@ -2,19 +2,14 @@
 
 import os
 import site
-import socket
-import subprocess
 import sysconfig
 import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
 from distsi_flower.errors import InputError
-
-_STARTUP_SECONDS = 180
 
 _CONTACT_NOBODY = {
     "FLWR_TELEMETRY_ENABLED": "0",
@@ -26,7 +21,6 @@ _CONTACT_NOBODY = {
     "TPU_VISIBLE_CHIPS": "",
     "RAY_ADDRESS": "local",
 }
-
 
 # Ray keeps sockets some 70 characters below its folder, and a socket's path may have only 103.
 _LONGEST_TEMP_FOLDER = 16
@@ -69,28 +63,9 @@ def private_environment(home: Path) -> dict[str, str]:
             # Flower starts its helpers by name, and our environment may not be activated.
             "PATH": os.pathsep.join(path),
             "PYTHONUSERBASE": site.getuserbase(),
+            # We use no GPU, and this spares users Ray's warning about them.
+            "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
             "PYTHONUNBUFFERED": "1",
             "PYTHONIOENCODING": "utf-8",
         }
     )
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
-
-
-def is_listening(port: int) -> bool:
-    with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
-        return True
-    return False
-
-
-def comes_to_listen(server: subprocess.Popen[str], port: int) -> bool:
-    deadline = time.monotonic() + _STARTUP_SECONDS
-    while server.poll() is None and time.monotonic() < deadline:
-        if is_listening(port):
-            return True
-        time.sleep(0.1)
-    return False

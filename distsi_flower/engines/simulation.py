@@ -6,13 +6,14 @@
 from pathlib import Path
 
 from distsi_flower.data.sources import site_sources
+from distsi_flower.flower.run_config import RunConfig
 from distsi_flower.report.record import Outcome
-from distsi_flower.run_config import RunConfig
 
 from .flwr_run import follow, prepare_run, stopped_early
 from .job import Job
+from .ports import comes_to_listen, free_port
 from .processes import ProcessTree, process_tree
-from .sandbox import comes_to_listen, free_port, private_environment, private_home, require_ray
+from .sandbox import private_environment, private_home, require_ray
 
 
 def run_simulation(job: Job) -> Outcome:

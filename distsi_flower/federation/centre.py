@@ -5,7 +5,8 @@ from pathlib import Path
 
 import yaml
 
-from distsi_flower.errors import InputError, quoted, suggestion
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.storage import append, prepare_folder, read_bytes, write_atomically
 from distsi_flower.study import validate
 from distsi_flower.text import fold

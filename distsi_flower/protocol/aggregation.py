@@ -4,7 +4,8 @@ import hashlib
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
-from distsi_flower.errors import InputError, suggestion
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import suggestion
 from distsi_flower.study.aggregation import Custom, Groups, Vote
 from distsi_flower.text import fold
 

@@ -2,7 +2,8 @@
 
 from distsi_flower.data.description import TableDescription
 from distsi_flower.data.schema import agree_on_schema, shared_columns
-from distsi_flower.errors import InputError, quoted, suggestion
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Groups
 from distsi_flower.text import fold

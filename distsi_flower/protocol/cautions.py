@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from distsi_flower.data.description import Term
-from distsi_flower.errors import quoted
+from distsi_flower.phrases import quoted
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.expansion import Expansion
 from distsi_flower.stats.inference import SelectedModel
@@ -57,13 +57,7 @@ def about_parts(study: Study, selections: Mapping[str, Selection]) -> Iterator[s
         )
 
 
-def about_model(
-    study: Study,
-    terms: Sequence[Term],
-    model: SelectedModel,
-    replies: Mapping[str, Summaries],
-    selections: Mapping[str, Selection],
-) -> Iterator[str]:
+def about_unanswered(terms: Sequence[Term], model: SelectedModel) -> Iterator[str]:
     names = [term.name for term in terms]
     if aliased := list(compress(names, model.in_model & ~model.estimable)):
         yield (
@@ -75,6 +69,15 @@ def about_model(
             f"No estimate for {quoted(separated)}: the outcome is decided (separated) there at "
             "every site, so the coefficient is infinite. Merge rare levels, or use `exclude`."
         )
+
+
+def about_summaries(
+    study: Study,
+    terms: Sequence[Term],
+    model: SelectedModel,
+    replies: Mapping[str, Summaries],
+    selections: Mapping[str, Selection],
+) -> Iterator[str]:
     if sites := [site for site in replies if len(replies[site].parts) < len(selections[site].rows)]:
         yield (
             f"The held-out rows of {quoted(sites)} are not used, because the selected terms would "
@@ -88,7 +91,7 @@ def about_model(
 
     def where(cells: Mask) -> str:
         return (
-            f"{quoted(compress(names, cells.sum(axis=0)))} at "
+            f"{quoted(term.name for term in compress(terms, cells.sum(axis=0)))} at "
             f"{quoted(compress(replies, cells.sum(axis=1)))}"
         )
 

@@ -26,7 +26,7 @@ def check_size(site: str, reply: bytes, request: Request) -> None:
 def check_selection(site: str, selection: Selection, plan: Plan) -> None:
     if any(term >= len(plan.terms) for term in selection.terms):
         raise _mismatch(site, "selects a term that is not in the design")
-    if selection.terms and "selecting" not in selection.rows:
+    if selection.terms and not selection.selects:
         raise _mismatch(site, "selects terms with no rows")
 
 

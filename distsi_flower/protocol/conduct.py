@@ -15,6 +15,7 @@ from .messages import Plan, Select, Selection, Tune, Tuned
 from .model_choice import choose_model
 from .panel import Panel, Rounds
 from .survey import survey_of
+from .write_up import results_record
 
 
 def conduct(study: Study, panel: Panel, found: Findings) -> Rounds[Outcome]:
@@ -27,12 +28,12 @@ def conduct(study: Study, panel: Panel, found: Findings) -> Rounds[Outcome]:
     while not found.solution and (request := choose_model(plan, panel, selections)):
         with suppress(SiteWithdrew):
             found.solution = yield from Estimation(request, panel, selections).run()
-    found.note_selections(plan, {site: selections[site] for site in panel.sites})
+    found.selections = {site: selections[site] for site in panel.sites}
     found.warnings += cautions.about_parts(study, found.selections)
     found.warnings += (
         found.solution.warnings if found.solution else [cautions.about_no_model(found.selections)]
     )
-    return found.record()
+    return results_record(found, plan)
 
 
 def check(study: Study, panel: Panel, found: Findings) -> Rounds[Outcome]:

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 from pydantic import BaseModel
 
-from distsi_flower.errors import FederationError, InputError, quoted
+from distsi_flower.errors import FederationError, InputError
+from distsi_flower.phrases import quoted
 from distsi_flower.report.record import Outcome
 from distsi_flower.study import Study
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from distsi_flower.data.description import Notice
 from distsi_flower.data.schema import Descriptions, Schema
-from distsi_flower.errors import quoted
+from distsi_flower.phrases import quoted
 from distsi_flower.text import fold
 
 _LEFT_OUT: dict[Notice, str] = {

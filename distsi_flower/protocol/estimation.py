@@ -12,9 +12,10 @@ from distsi_flower.stats.inference import SelectedModel, estimable_terms
 from distsi_flower.stats.pooled_fit import PooledFit
 
 from .checks import check_summaries
+from .gathered import Gathered
 from .messages import Role, Selection, Statistics, Summaries
 from .panel import Panel, Rounds
-from .solution import Gathered, Solution, solve
+from .solution import Solution, solve
 
 
 class SiteWithdrew(Exception):
@@ -52,7 +53,7 @@ class Estimation:
             last = yield from self._ask(
                 pool(first.expansions, estimable & in_model).point[in_model]
             )
-        forced = np.array([request.plan.terms[j].forced for j in request.columns])
+        forced = request.plan.forced[list(request.columns)]
         model = SelectedModel(in_model, estimable, forced, separated)
         return solve(request, model, first, last, self._selections)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from distsi_flower.data.description import Term
+from distsi_flower.data.design import design_of
 from distsi_flower.data.masking import nearly_constant
 from distsi_flower.data.table import StudyTable
 from distsi_flower.stats.arrays import Floats, Indices, Mask
@@ -43,7 +44,7 @@ def guarded_part(
     given = len(rows)
     left_out_for: set[str] = set()
     while len(rows) >= policy.fewest_rows:
-        design = table.design(terms, rows)
+        design = design_of(table, terms, rows)
         common = rows[~design.is_rare]
         if max((1 - _MOST_LEFT_OUT) * given, policy.fewest_rows) <= len(common) < len(rows):
             rows = common

@@ -6,6 +6,7 @@ A request holds all that is needed to answer it, so a site need remember nothing
 from contextlib import suppress
 from typing import Annotated, Literal, Self, TypeVar
 
+import numpy as np
 from pydantic import (
     BaseModel,
     Field,
@@ -19,6 +20,7 @@ from pydantic import (
 
 from distsi_flower.data.description import Record, TableDescription, Term
 from distsi_flower.errors import FederationError
+from distsi_flower.stats.arrays import Mask
 from distsi_flower.study import Study
 
 from .part_report import PartReport
@@ -46,6 +48,10 @@ class Plan(Record):
 
     study: Study
     terms: tuple[Term, ...]
+
+    @property
+    def forced(self) -> Mask:
+        return np.array([term.forced for term in self.terms])
 
 
 class Describe(Message):
@@ -130,6 +136,10 @@ class Selection(Answer):
     left_out_for: tuple[str, ...]
     has_left_rows_out: bool
     most_terms: NonNegativeInt | None
+
+    @property
+    def selects(self) -> bool:
+        return "selecting" in self.rows
 
 
 class Summaries(Answer):

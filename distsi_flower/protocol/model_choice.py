@@ -34,7 +34,7 @@ def choose_model(
             return request
         smallest = min(limits, key=limits.__getitem__)
         reason = f"its policy allows {limits[smallest]} terms for its rows, and not {size}"
-        if not any("selecting" in present[site].rows for site in present if site != smallest):
+        if not any(present[site].selects for site in present if site != smallest):
             raise InputError(
                 f"The sites chose too many terms for site {smallest!r}: {reason}. Raise `penalty`, "
                 "or list fewer `predictors`."
@@ -43,7 +43,7 @@ def choose_model(
 
 
 def _request(plan: Plan, selections: Mapping[str, Selection]) -> Statistics | None:
-    selected = {site: each.terms for site, each in selections.items() if "selecting" in each.rows}
+    selected = {site: each.terms for site, each in selections.items() if each.selects}
     # Forced terms come first, so that it is never they that give way to a copy.
     forced = [j for j, term in enumerate(plan.terms) if term.forced]
     model = (*forced, *sorted(aggregate(plan, selected).difference(forced)))
@@ -61,7 +61,7 @@ def _request(plan: Plan, selections: Mapping[str, Selection]) -> Statistics | No
 
 
 def _require_parts(study: Study, selections: Mapping[str, Selection]) -> None:
-    if not any("selecting" in selection.rows for selection in selections.values()):
+    if not any(selection.selects for selection in selections.values()):
         raise InputError(
             f"No site can select predictors: the outcome {study.outcome!r} does not vary in the "
             "rows that would select, or they are too few. Check `outcome`, `event` and `holdout`."

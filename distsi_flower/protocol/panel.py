@@ -3,7 +3,8 @@
 from collections.abc import Generator, Mapping
 from typing import TypeVar
 
-from distsi_flower.errors import ERRORS, FederationError, InputError, quoted
+from distsi_flower.errors import ERRORS, FederationError, InputError
+from distsi_flower.phrases import by_reason, quoted
 
 from .checks import check_size
 from .messages import REPLIES, Message, Refusal, Reply, Request, Withdrawal, decode
@@ -39,7 +40,7 @@ class Panel:
         refusals = {site: reply for site, reply in replies.items() if isinstance(reply, Refusal)}
         if refusals:
             kind = ERRORS[next(iter(refusals.values())).error]
-            raise kind(_by_reason({site: each.reason for site, each in refusals.items()}))
+            raise kind(_explained({site: each.reason for site, each in refusals.items()}))
         answers: dict[str, M] = {}
         for site, reply in replies.items():
             if isinstance(reply, Withdrawal):
@@ -57,7 +58,7 @@ class Panel:
         self.sites = tuple(each for each in self.sites if each != site)
         self.absent[site] = reason
         if not self.sites:
-            reasons = _by_reason({site: f"{reason}." for site, reason in self.absent.items()})
+            reasons = _explained({site: f"{reason}." for site, reason in self.absent.items()})
             raise InputError(f"No site can take part.\n{reasons}")
 
     def _open(self, site: str, data: bytes, request: Request) -> Reply:
@@ -74,12 +75,9 @@ class Panel:
         return reply
 
 
-def _by_reason(reasons: Mapping[str, str]) -> str:
-    sites: dict[str, list[str]] = {}
-    for site, reason in reasons.items():
-        sites.setdefault(reason, []).append(site)
+def _explained(reasons: Mapping[str, str]) -> str:
     lines = [
         f"Site{'s' if len(names) > 1 else ''} {quoted(names)}: {reason}"
-        for reason, names in sites.items()
+        for reason, names in by_reason(reasons).items()
     ]
     return "\n".join(lines[:_MOST_REASONS] + ["There are more."] * (len(lines) > _MOST_REASONS))

@@ -5,11 +5,7 @@ from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
-from pydantic import (
-    NonNegativeFloat,
-    PositiveInt,
-    model_validator,
-)
+from pydantic import NonNegativeFloat, PositiveInt, model_validator
 
 from distsi_flower.data.description import Record
 from distsi_flower.stats.arrays import Floats, Mask

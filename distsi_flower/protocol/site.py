@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from distsi_flower.data.describing import describe
 from distsi_flower.data.raw import RawTable
 from distsi_flower.data.sources import Source, text_columns
 from distsi_flower.data.table import StudyTable
@@ -26,7 +27,8 @@ from .messages import (
     decode,
 )
 from .site_log import SiteLog
-from .site_model import SiteModel, tune
+from .site_model import SiteModel
+from .site_tuning import tune
 
 # Study keys that bear on neither the rows nor the Lasso.
 _AFTER_SELECTION = {"aggregation", "method", "dispersion", "level"}
@@ -123,7 +125,7 @@ class Site:
     def _reply_to(self, opened: _Opened) -> Reply:
         request = opened.request
         if isinstance(request, Describe):
-            return Description(table=self._table(request.study, opened.table_key).describe())
+            return Description(table=describe(self._table(request.study, opened.table_key)))
         table = self._table(request.plan.study, opened.table_key)
         if isinstance(request, Tune):
             return tune(self.name, table, request.plan, self._policy)

@@ -12,13 +12,12 @@ from distsi_flower.stats.lasso import LassoFit, fit_lasso
 from distsi_flower.stats.local_fit import fit_locally, fit_with_ridge
 from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import lasso_penalties
-from distsi_flower.stats.tuning import cross_validate
 from distsi_flower.stats.window_path import find_windows
 from distsi_flower.study import Policy
 
 from .guards import SittingOut, guarded_part, rests_on_few, singles_out
-from .holdout import held_out_rows, shuffled
-from .messages import Plan, Role, Selection, Statistics, Summaries, Tuned, precedence
+from .holdout import held_out_rows
+from .messages import Plan, Role, Selection, Statistics, Summaries, precedence
 from .part_report import PartReport
 
 # So that a reply does not grow with the number of columns.
@@ -30,7 +29,7 @@ class SiteModel:
         self._site = site
         self._study = plan.study
         self._policy = policy
-        self._forced = np.array([term.forced for term in plan.terms])
+        self._forced = plan.forced
         self._most_terms = policy.most_terms(len(table.complete))
         held_out = held_out_rows(plan.study, site, len(table.complete), policy.fewest_rows)
         rows: dict[Role, Indices] = {
@@ -145,14 +144,3 @@ class SiteModel:
 
 def _first_names(columns: Iterable[frozenset[str]]) -> tuple[str, ...]:
     return tuple(sorted(frozenset().union(*columns))[:_MOST_NAMED])
-
-
-def tune(site: str, table: StudyTable, plan: Plan, policy: Policy) -> Tuned:
-    """Five-fold cross-validation on all the site's rows."""
-    guarded = guarded_part(table, table.complete, plan.terms, plan.study, policy)
-    if guarded is None:
-        raise SittingOut(f"{plan.study.outcome!r} varies in too few of its patients")
-    folds = shuffled(f"{plan.study.seed}:folds:{site}", guarded.part.rows) % 5
-    forced = np.array([term.forced for term in plan.terms])
-    best = cross_validate(guarded.part, folds, standardize=plan.study.standardize, forced=forced)
-    return Tuned(multiplier=best)

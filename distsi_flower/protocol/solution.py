@@ -7,40 +7,17 @@ from itertools import compress
 import numpy as np
 
 from distsi_flower.data.description import Term
-from distsi_flower.errors import quoted
+from distsi_flower.phrases import quoted
 from distsi_flower.stats import inference
-from distsi_flower.stats.expansion import Expansion, PartSummary, add, pool
+from distsi_flower.stats.expansion import Expansion, add, pool
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.inference import Estimates, SelectedModel
 from distsi_flower.stats.window_law import Windows
+from distsi_flower.study import Study
 
 from . import cautions
-from .messages import Role, Selection, Statistics, Summaries
-
-
-@dataclass(frozen=True)
-class Gathered:
-    """One statistics round. `parts` go by site and role."""
-
-    replies: Mapping[str, Summaries]
-    parts: dict[tuple[str, Role], PartSummary]
-
-    @classmethod
-    def of(cls, replies: Mapping[str, Summaries], *, has_intercept: bool) -> "Gathered":
-        parts = {
-            (site, role): part.summary(has_intercept=has_intercept)
-            for site, reply in replies.items()
-            for role, part in reply.parts.items()
-        }
-        return cls(replies, parts)
-
-    @property
-    def expansions(self) -> list[Expansion]:
-        return [part.expansion for part in self.parts.values()]
-
-    @property
-    def held_out(self) -> list[Expansion]:
-        return [part.expansion for part in self.parts.values() if part.lasso is None]
+from .gathered import Gathered
+from .messages import Selection, Statistics
 
 
 @dataclass(frozen=True)
@@ -79,12 +56,11 @@ def solve(
     dispersion = given or inference.estimate_dispersion(
         first.expansions if has_only_own_fits else [pooled], model.fitted
     )
-    warnings = list(cautions.about_model(study, terms, model, last.replies, selections))
-    by_site = [
-        add([last.parts[site, role].expansion for role in reply.parts], pooled.point)
-        for site, reply in last.replies.items()
+    warnings = [
+        *cautions.about_unanswered(terms, model),
+        *cautions.about_summaries(study, terms, model, last.replies, selections),
+        *cautions.about_slopes(terms, model, last.by_site(pooled.point), dispersion),
     ]
-    warnings += cautions.about_slopes(terms, model, by_site, dispersion)
 
     def selective() -> Estimates:
         parts, is_paper = list(last.parts.values()), study.method == "paper"
@@ -99,22 +75,15 @@ def solve(
         names = quoted(term.name for term in compress(terms, unanswered))
         warnings.append(f"No site can estimate {names} by itself, so those are by `method: mle`.")
 
-    # A lone held-out part's own MLE is the splitting estimate. Several need a Newton step.
-    reports = [
-        each.parts["held_out"] for each in first.replies.values() if "held_out" in each.parts
-    ]
-    is_lone = len(reports) == 1 and not reports[0].mle_is_absent
-    one_step = {"naive": study.method == "paper", "splitting": bool(reports) and not is_lone}
+    held_out = (first if first.has_held_out_mle else last).held_out
     return Solution(
         terms=terms[: len(request.model)],
         model=model,
         corrected=corrected,
         naive=inference.naive(pooled, model, dispersion, study.level),
-        splitting=inference.split((first if is_lone else last).held_out, model, given, study.level),
+        splitting=inference.split(held_out, model, given, study.level),
         dispersion=dispersion,
-        one_step_baselines=[]
-        if family.is_quadratic
-        else [name for name in one_step if one_step[name]],
+        one_step_baselines=[] if family.is_quadratic else _one_step_baselines(study, first),
         windows=windows,
         window_sites=[site for site, role in last.parts if role == "selecting"],
         rows={
@@ -122,6 +91,14 @@ def solve(
         },
         warnings=warnings,
     )
+
+
+def _one_step_baselines(study: Study, first: Gathered) -> list[str]:
+    is_one_step = {
+        "naive": study.method == "paper",
+        "splitting": bool(first.held_out) and not first.has_held_out_mle,
+    }
+    return [name for name in is_one_step if is_one_step[name]]
 
 
 def _windows(last: Gathered, model: SelectedModel, pooled: Expansion, dispersion: float) -> Windows:

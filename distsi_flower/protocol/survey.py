@@ -2,7 +2,7 @@
 
 import json
 
-from distsi_flower.errors import quoted
+from distsi_flower.phrases import quoted
 from distsi_flower.report.record import SiteSurvey, SurveyRecord
 from distsi_flower.text import fold
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
+from distsi_flower.phrases import inert
 from distsi_flower.storage import prepare_folder, write_atomically
 
 from .record import ResultsRecord
@@ -44,8 +45,3 @@ def _wide_table(record: ResultsRecord) -> pd.DataFrame:
     for name, rows in record.baselines:
         table = table.join(coefficient_table(rows)[NUMBERS].add_prefix(f"{name}_"))
     return table.rename(index=inert)
-
-
-def inert(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

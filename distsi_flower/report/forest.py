@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from distsi_flower.errors import printable
+from distsi_flower.phrases import printable
 
 from . import wording
 from .record import Coefficient, ResultsRecord

@@ -6,12 +6,13 @@ from pathlib import Path
 import pandas as pd
 from rich.console import Group, RenderableType
 
+from distsi_flower.phrases import counted, inert, percent
 from distsi_flower.study.lottery import Lottery
 
-from .files import inert, write_files
+from .files import write_files
 from .record import LotteryRecord
 from .terminal import Summary, as_text, plain, text_table, warning_lines
-from .wording import counted, p_value_text, percent
+from .wording import p_value_text
 
 _HEADINGS = ("Term", "p-value", "Selected in", "Significant")
 _MOST_SHOWN = 60

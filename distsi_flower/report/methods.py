@@ -2,11 +2,12 @@
 
 from importlib.metadata import version
 
+from distsi_flower.phrases import counted, percent
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom, Groups, Vote
 
 from .record import ResultsRecord
-from .wording import MODELS, counted, percent
+from .wording import MODELS
 
 CITATION = (
     "Liu S, Panigrahi S. Selective inference with distributed data. Journal of Machine Learning "
@@ -59,8 +60,7 @@ def _data(record: ResultsRecord) -> list[str]:
     if any(site.masked for site in used):
         sentences.append(
             "Where rare values were many, a value held by very few of a site's patients was "
-            "replaced "
-            "there by the most common one."
+            "replaced there by the most common one."
         )
     return sentences
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from distsi_flower.errors import printable
+from distsi_flower.phrases import printable
 
 from . import wording
 from .methods import CITATION, methods_paragraph

@@ -2,9 +2,11 @@
 
 from rich.console import Group, RenderableType
 
+from distsi_flower.phrases import counted, listed
+
 from .record import SurveyRecord
 from .terminal import plain, text_table, warning_lines
-from .wording import count_text, counted
+from .wording import count_text
 
 _MOST_COLUMNS = 6
 _MOST_LEVELS = 20
@@ -16,14 +18,14 @@ def render_survey(survey: SurveyRecord) -> Group:
             site.name,
             count_text(site.rows, site.min_patients),
             count_text(site.rows_dropped, site.min_patients),
-            _listed([f"{name} {count:,}" for name, count in site.missing.items()], _MOST_COLUMNS),
+            listed([f"{name} {count:,}" for name, count in site.missing.items()], _MOST_COLUMNS),
         )
         for site in survey.sites
     ]
     headings = ("Site", "Rows kept", "Dropped", "Rows missing, by column")
     blocks: list[RenderableType] = [text_table(headings, rows, left={0, 3})]
     if survey.uneven_levels:
-        levels = [(level, _listed(sites, 12)) for level, sites in survey.uneven_levels.items()]
+        levels = [(level, listed(sites, 12)) for level, sites in survey.uneven_levels.items()]
         blocks += [
             "",
             text_table(("Level", "Absent or rare at"), levels[:_MOST_LEVELS], left={0, 1}),
@@ -38,7 +40,3 @@ def render_survey(survey: SurveyRecord) -> Group:
         terms = counted(survey.candidate_terms, "candidate term")
         blocks += ["", plain(f"The sites agree on {terms}. Nothing has been fitted.", "bold")]
     return Group(*blocks)
-
-
-def _listed(items: list[str], most: int) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

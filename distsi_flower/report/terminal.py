@@ -9,7 +9,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from distsi_flower.errors import printable
+from distsi_flower.phrases import printable
 
 from . import wording
 from .record import ResultsRecord

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsi_flower.errors import printable
+from distsi_flower.phrases import counted, percent, printable
 
 from .record import Coefficient, ResultsRecord
 
@@ -113,10 +113,6 @@ def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> 
     return f"{value:.{decimals}f}"
 
 
-def percent(level: float) -> str:
-    return f"{100 * level:.10g}%"
-
-
 def count_text(count: int | None, min_patients: int | None) -> str:
     """A count that a site may have withheld."""
     if count is None:
@@ -135,10 +131,6 @@ def site_table(record: ResultsRecord) -> tuple[tuple[str, ...], list[tuple[str, 
         )
         for site in record.sites
     ]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _interval(record: ResultsRecord, row: Coefficient, *, like: Coefficient) -> str:

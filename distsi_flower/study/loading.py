@@ -4,7 +4,8 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from distsi_flower.errors import InputError, quoted
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import quoted
 
 from .keys import Study
 from .plain_yaml import parse_yaml, read_yaml

@@ -5,7 +5,8 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from .files import SiteFile
-from .keys import ModelKeys, Study
+from .keys import Study
+from .model_keys import ModelKeys
 
 SITE = "data"
 

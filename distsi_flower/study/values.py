@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from distsi_flower.errors import quoted, suggestion
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.text import fold, label_of
 
 

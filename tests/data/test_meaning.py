@@ -4,12 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distsi_flower import InputError, analyze
-from support import distance, hospitals
-
-
-def fit(tables, **keys):
-    return analyze(tables, **{"outcome": "y", "family": "gaussian"} | keys)
+from distsi_flower import InputError
+from support import distance, fit, hospitals
 
 
 def warned(results, *words):

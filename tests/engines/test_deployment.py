@@ -9,10 +9,8 @@ import pytest
 import yaml
 
 from distsi_flower import analyze, load_results
-from distsi_flower.engines.sandbox import private_environment
 from distsi_flower.federation import certificates
-from distsi_flower.flower_app import app_files
-from federation_harness import Federation, distsi, succeed
+from federation_harness import Federation, distsi, succeed, write_foreign_app
 from support import MARKER, NUMBERS, distance, hospitals, with_markers
 
 pytestmark = pytest.mark.slow
@@ -55,9 +53,7 @@ def gap_to_local(folder, family="gaussian", sites="abc", **keys):
 
 
 def flwr_run(federation, app, *options):
-    home = federation.centre / "federation"
-    environment = private_environment(federation.root) | {"FLWR_HOME": str(home / "flwr")}
-    command = ["flwr", "run", str(app), "distsi", "--stream", *options]
+    command, environment = federation.flwr_run(app, *options)
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
 
 
@@ -69,6 +65,13 @@ def test_a_logistic_study_and_its_replay_equal_the_local_engine(federation):
     succeed(centre, "replay", "logistic", "--out", "replayed", "--level", "0.8")
     assert gap_to_local(centre / "replayed", "binomial", level=0.8) < 1e-9
     assert succeed(centre, "federation", "list").stdout.count("online") == 3
+
+
+def test_a_tuning_site_and_windows_equal_the_local_engine(federation):
+    options = ("--set", "penalty.tuning_site=c", "--set", "method=window")
+    assert "tuning site" in ends_with(federation.run("gaussian.yaml", "tuned", *options), 0)
+    keys = {"penalty": {"tuning_site": "c"}, "method": "window"}
+    assert gap_to_local(federation.centre / "tuned", **keys) < 1e-9
 
 
 def test_plain_flwr_run(federation):
@@ -124,13 +127,9 @@ def main(grid, context):
 
 
 def test_a_foreign_bundle_is_refused(federation):
-    app, marker = federation.root / "foreign", federation.root / "foreign-code-ran"
-    app.mkdir()
-    project = app_files()["pyproject.toml"].replace("/README.md", "*.py")
-    project = project.replace("distsi_flower.strategies", "server")
-    (app / "pyproject.toml").write_text(project.replace("distsi_flower.clients", "client"))
-    (app / "server.py").write_text(FOREIGN_SERVER)
-    (app / "client.py").write_text(f"open({str(marker)!r}, 'w').close()\napp = None\n")
+    marker = federation.root / "foreign-code-ran"
+    client = f"open({str(marker)!r}, 'w').close()\napp = None\n"
+    app = write_foreign_app(federation.root / "foreign", FOREIGN_SERVER, client)
     done = flwr_run(federation, app)
     assert done.stdout.count("REPLY The FAB could not be verified") == 3, done.stdout + done.stderr
     assert not marker.exists()
@@ -194,10 +193,8 @@ def test_a_removed_site_is_refused_until_it_is_admitted_with_a_new_key(federatio
     ends_with(federation.nodes["c"], 3)
     federation.start(federation.root / "c", "site", "start").until("refused this site's key")
     folder = federation.root / "c" / "site"
-    assert (
-        "was removed"
-        in distsi(federation.centre, "federation", "admit", "c", folder / "c.pub").stderr
-    )
+    done = distsi(federation.centre, "federation", "admit", "c", folder / "c.pub")
+    assert "was removed" in done.stderr
     (folder / "private.key").unlink()
     succeed(folder.parent, "site", "join", folder / "invitation.yaml")
     federation.admit("c")

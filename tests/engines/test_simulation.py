@@ -11,22 +11,16 @@ import pytest
 from distsi_flower import FederationError, analyze, demo, load_results, load_study
 from distsi_flower.engines import flwr_run
 from distsi_flower.engines.job import Job
+from distsi_flower.engines.ports import free_port
 from distsi_flower.engines.processes import process_tree
 from distsi_flower.engines.replay import replay
-from distsi_flower.engines.sandbox import free_port, private_environment, private_home
+from distsi_flower.engines.sandbox import private_environment, private_home
 from distsi_flower.report.results import results_of
-from support import MARKER, NUMBERS, ROOT, distance, hospitals, with_markers, write_study
+from support import DISTSI, MARKER, NUMBERS, ROOT, distance, hospitals, with_markers, write_study
 
 
 def start(*arguments):
-    command = [
-        sys.executable,
-        "-m",
-        "distsi_flower",
-        *map(str, arguments),
-        "--engine",
-        "simulation",
-    ]
+    command = [*DISTSI, *map(str, arguments), "--engine", "simulation"]
     return subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
 
 

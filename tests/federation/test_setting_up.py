@@ -9,10 +9,10 @@ import pytest
 
 from distsi_flower import Study
 from distsi_flower.engines.deployment import gate
-from distsi_flower.engines.sandbox import free_port
+from distsi_flower.engines.ports import free_port
 from distsi_flower.federation.member import Member
 from distsi_flower.federation.resident import answer_as_member
-from distsi_flower.flower_app import app_files
+from distsi_flower.flower.app import app_files
 from distsi_flower.protocol.messages import Describe
 from support import MARKER, hospitals, with_markers, write_study
 

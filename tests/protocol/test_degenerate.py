@@ -4,13 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distsi_flower import ConvergenceError, InputError, analyze
+from distsi_flower import ConvergenceError, InputError
 from distsi_flower.stats import lasso, newton, pooled_fit
-from support import FAMILIES, NUMBERS, distance, hospitals, statsmodels_fit
-
-
-def fit(tables, family="gaussian", **keys):
-    return analyze(tables, outcome="y", family=family, **keys)
+from support import FAMILIES, NUMBERS, distance, fit, hospitals, statsmodels_fit
 
 
 def is_answered(results, term):

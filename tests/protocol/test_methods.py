@@ -10,14 +10,10 @@ from distsi_flower.protocol.holdout import shuffled
 from distsi_flower.report.results import record_of
 from distsi_flower.simulations import RareLevels
 from distsi_flower.stats.tuning import MULTIPLIERS
-from support import FAMILIES, NUMBERS, distance, hospitals, statsmodels_fit
+from support import FAMILIES, NUMBERS, distance, fit, hospitals, statsmodels_fit
 
 LOW = {"multiplier": 0.4}
 GROUPS = {"rule": "groups", "groups": {"first": ["x0", "x1", "x2"], "where": ["ward"]}}
-
-
-def fit(tables, family="gaussian", **keys):
-    return analyze(tables, outcome="y", family=family, **keys)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

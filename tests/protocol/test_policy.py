@@ -5,18 +5,14 @@ import json
 import numpy as np
 import pytest
 
-from distsi_flower import FederationError, InputError, Study, analyze
+from distsi_flower import FederationError, InputError, Study
 from distsi_flower.data.sources import frame_source
 from distsi_flower.protocol.coordinator import Coordinator
 from distsi_flower.protocol.messages import REPLIES, Statistics
 from distsi_flower.protocol.site import Site
 from distsi_flower.stats.isolation import isolated_rows
 from distsi_flower.study import Policy
-from support import MARKER, distance, hospitals, with_markers, write_study
-
-
-def fit(tables, **keys):
-    return analyze(tables, **{"outcome": "y", "family": "gaussian"} | keys)
+from support import MARKER, distance, fit, hospitals, with_markers, write_study
 
 
 def converse(tables, policy=None, **keys):

@@ -5,15 +5,15 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from distsi_flower import InputError, analyze, load_results
+from distsi_flower import InputError, load_results
 from distsi_flower.report.results import record_of
 from distsi_flower.report.wording import effect
-from support import hospitals
+from support import fit, hospitals
 
 
 @pytest.fixture(scope="module")
 def results():
-    return analyze(hospitals("poisson"), outcome="y", family="poisson", holdout=0, level=0.9)
+    return fit(hospitals("poisson"), "poisson", holdout=0, level=0.9)
 
 
 def test_intervals_and_p_values_are_walds(results):

@@ -11,18 +11,19 @@ from support import FAMILIES, hospitals, statsmodels_fit
 @pytest.fixture
 def measured(tmp_path):
     def measured(design, methods, runs):
-        findings = run_experiment(Experiment(design=design, methods=methods, runs=runs), tmp_path)
-        assert findings.failures == []
-        return findings.summary.set_index("method")
+        measurements = run_experiment(
+            Experiment(design=design, methods=methods, runs=runs), tmp_path
+        )
+        assert measurements.failures == []
+        return measurements.summary.set_index("method")
 
     return measured
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_on_unlike_hospitals_the_corrected_cover_and_the_naive_does_not(measured, family):
-    shares = measured({"kind": "unlike", "family": family}, ["mle", "window", "naive"], 100)[
-        "coverage"
-    ]
+    design = {"kind": "unlike", "family": family}
+    shares = measured(design, ["mle", "window", "naive"], 100)["coverage"]
     assert shares[["mle", "window"]].between(0.87, 0.93).all()
     assert shares["naive"] < 0.87
 
@@ -48,10 +49,8 @@ def test_with_no_signal_the_lottery_keeps_its_family_wise_level(measured):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_truth_is_statsmodels_fit(family):
     tables = {site: table.assign(days=table["x5"] / 9) for site, table in hospitals(family).items()}
-    study, terms = (
-        Study(outcome="y", family=family, sites=list(tables), offset="days"),
-        ["x0", "ward=west"],
-    )
+    study = Study(outcome="y", family=family, sites=list(tables), offset="days")
+    terms = ["x0", "ward=west"]
     truth = selected_model_truth(
         study, terms, tables, {site: t["y"].to_numpy() for site, t in tables.items()}
     )

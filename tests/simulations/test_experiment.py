@@ -1,7 +1,6 @@
 import os
 import signal
 import subprocess
-import sys
 import time
 
 import pandas as pd
@@ -9,7 +8,7 @@ import pytest
 import yaml
 
 from distsi_flower.simulations import load_experiment
-from support import ROOT, hospitals, write_study
+from support import DISTSI, ROOT, hospitals, write_study
 
 SMALL = {
     "design": {"kind": "unlike", "rows": [150, 150]},
@@ -33,17 +32,7 @@ def test_a_killed_parallel_experiment_resumes_to_an_unbroken_serial_ones_table(
 ):
     broken, whole, path = tmp_path / "broken", tmp_path / "whole", config(runs=30)
     journal = broken / "journal.jsonl"
-    command = [
-        sys.executable,
-        "-m",
-        "distsi_flower",
-        "experiment",
-        path,
-        "--out",
-        broken,
-        "--jobs",
-        "2",
-    ]
+    command = [*DISTSI, "experiment", path, "--out", broken, "--jobs", "2"]
     with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not (
             journal.exists() and journal.read_text().count("\n") > 3
@@ -106,10 +95,8 @@ def test_rows_redrawn_from_the_users_own_sites(distsi, config, tmp_path):
 @pytest.mark.parametrize("changes", [{"backend": "ray"}, {"engine": "simulation"}])
 def test_ray_and_flower_give_the_local_table(distsi, config, tmp_path, changes):
     for folder, keys in {"local": {}, "other": changes}.items():
-        assert (
-            distsi("experiment", config(runs=1, vary={}, **keys), "--out", tmp_path / folder).code
-            == 0
-        )
+        path = config(runs=1, vary={}, **keys)
+        assert distsi("experiment", path, "--out", tmp_path / folder).code == 0
     pd.testing.assert_frame_equal(
         *(pd.read_csv(tmp_path / each / "runs.csv") for each in ("local", "other"))
     )

@@ -19,7 +19,7 @@ from distsi_flower import (
     load_study,
     strategies,
 )
-from distsi_flower.envelope import unpack
+from distsi_flower.flower.envelope import unpack
 from support import hospitals, write_study
 
 

@@ -10,6 +10,8 @@ from distsi_flower.text import fold, label_of
 
 from ..patterns import is_numeral
 
+ROWS_TO_JUDGE_BY = 300
+
 _MOST_TITLE_ROWS = 50
 
 

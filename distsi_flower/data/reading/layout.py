@@ -12,12 +12,11 @@ from distsi_flower.errors import InputError
 from distsi_flower.study import DataFile
 
 from ..limits import check_shape
-from .header import find_header
+from .header import ROWS_TO_JUDGE_BY, find_header
 from .numerals import Notation, find_notation
 
 # In order of preference: with decimal commas, a comma also splits each line evenly.
 _SEPARATORS = "\t;|,"
-_ROWS_TO_JUDGE_BY = 300
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ def _find_separator(lines: Sequence[str]) -> str:
     def evenly_split(separator: str) -> int:
         if not any(separator in line for line in lines):
             return 0
-        rows = islice(_records(lines, separator), _ROWS_TO_JUDGE_BY)
+        rows = islice(_records(lines, separator), ROWS_TO_JUDGE_BY)
         return max(Counter(len(row) for row, _ in rows if len(row) > 1).values(), default=0)
 
     return max(_SEPARATORS, key=evenly_split)

@@ -13,9 +13,7 @@ from distsi_flower.study import DataFile
 from distsi_flower.text import fold, label_of
 
 from ..limits import MOST_WORKBOOK_BYTES, check_shape, check_size
-from .header import find_header
-
-_ROWS_TO_JUDGE_BY = 300
+from .header import ROWS_TO_JUDGE_BY, find_header
 
 
 def read_workbook(options: DataFile) -> pd.DataFrame:
@@ -27,7 +25,7 @@ def read_workbook(options: DataFile) -> pd.DataFrame:
         warnings.simplefilter("ignore")
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as workbook:
             rows = _rows(_sheet(workbook, options.sheet))
-    texts = [list(map(_text, row)) for row in rows[:_ROWS_TO_JUDGE_BY]]
+    texts = [list(map(_text, row)) for row in rows[:ROWS_TO_JUDGE_BY]]
     header = find_header(texts, options.header_row)
     frame = pd.DataFrame([row for row in rows[header:] if row], dtype=object)[1:]
     names = texts[header] + [""] * (frame.shape[1] - len(texts[header]))

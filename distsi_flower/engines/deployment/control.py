@@ -11,7 +11,8 @@ from distsi_flower.federation.centre import Centre
 from distsi_flower.storage import write_atomically
 
 from ..flwr_run import CONNECTION, write_connection
-from ..sandbox import is_listening, private_environment
+from ..ports import is_listening
+from ..sandbox import private_environment
 
 
 def connection(centre: Centre) -> dict[str, object]:

@@ -18,7 +18,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
-from distsi_flower.flower_app import CLIENT_APP, app_files
+from distsi_flower.flower.app import CLIENT_APP, app_files
 
 _FLOWER = "1.42."
 _HARMLESS = {"pyproject.toml", "README.md", "LICENSE", ".info/CONTENT"}

@@ -13,8 +13,9 @@ from distsi_flower.federation.settings import address
 from distsi_flower.storage import prepare_folder, write_atomically
 
 from ..flwr_run import write_app, write_connection
+from ..ports import comes_to_listen
 from ..processes import ProcessTree, process_tree
-from ..sandbox import comes_to_listen, private_environment
+from ..sandbox import private_environment
 from . import control
 
 

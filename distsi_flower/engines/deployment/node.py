@@ -16,8 +16,9 @@ from distsi_flower.federation.settings import Invitation, address
 from distsi_flower.storage import prepare_folder, write_atomically
 
 from ..flwr_run import unstyled
+from ..ports import free_port
 from ..processes import process_tree
-from ..sandbox import free_port, private_environment
+from ..sandbox import private_environment
 
 # Flower gives the same answer to an unknown key as to a node that it still counts as online,
 # which it does for a minute after a crash.
@@ -41,6 +42,7 @@ def serve_site(member: Member, say: Callable[[str], None]) -> NoReturn:
     deadline = time.monotonic() + (_LOCKOUT_SECONDS if online.exists() else 0)
     while _run_node(member, invitation, online, say):
         if time.monotonic() > deadline:
+            online.unlink(missing_ok=True)
             raise FederationError(
                 f"The centre refused this site's key. Ask it to admit {invitation.name}.pub, and "
                 "check that no other copy of this site is running."

@@ -7,10 +7,11 @@ from pathlib import Path
 from re import search
 
 from distsi_flower.data.sources import site_names
-from distsi_flower.errors import DistSIError, FederationError, InputError, quoted, suggestion
+from distsi_flower.errors import DistSIError, FederationError, InputError
 from distsi_flower.federation.centre import Centre
+from distsi_flower.flower.run_config import RunConfig
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.report.record import Outcome
-from distsi_flower.run_config import RunConfig
 
 from ..flwr_run import follow, prepare_run
 from ..job import Job

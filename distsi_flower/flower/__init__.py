@@ -1,0 +1,1 @@
+"""What passes through Flower: the app, its run config, its messages and its output."""

@@ -1,0 +1,46 @@
+"""Names and counts as they appear in a message, a terminal or a spreadsheet."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+
+
+def listed(items: Sequence[str], most: int) -> str:
+    """Shortened when there are many."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def quoted(names: Iterable[str], most: int = 8) -> str:
+    return listed([repr(name) for name in names], most)
+
+
+def by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
+    """From each name's reason to each reason's names, so that it is said once."""
+    names: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        names.setdefault(reason, []).append(name)
+    return names
+
+
+def suggestion(wrong: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or nothing if none is near."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(wrong.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def inert(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

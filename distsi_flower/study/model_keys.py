@@ -1,0 +1,106 @@
+"""The keys that a study and a lottery share: the columns, the model and its penalty."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from distsi_flower.stats.families import FamilyName
+from distsi_flower.text import fold
+
+from .values import Name, Names, Positive, Settings, Text, Versioned, as_list
+
+
+class Penalty(Settings):
+    multiplier: Positive | None = None
+    per_row: Positive | None = None
+    tuning_site: Name | None = None
+
+    @model_validator(mode="after")
+    def _need_exactly_one(self) -> Self:
+        if [self.multiplier, self.per_row, self.tuning_site].count(None) != 2:
+            raise ValueError("give exactly one of `multiplier`, `per_row` and `tuning_site`.")
+        return self
+
+
+def _form_of_missing_values(values: object) -> str:
+    return "<by column>" if isinstance(values, dict) else "<everywhere>"
+
+
+def _form_of_dispersion(dispersion: object) -> str:
+    return "<estimate>" if dispersion == "estimate" else "<number>"
+
+
+Markers = Annotated[tuple[Text, ...], BeforeValidator(as_list)]
+MissingValues = Annotated[
+    Annotated[dict[Name, Markers], Tag("<by column>")] | Annotated[Markers, Tag("<everywhere>")],
+    Discriminator(_form_of_missing_values),
+]
+Dispersion = Annotated[
+    Annotated[Literal["estimate"], Tag("<estimate>")] | Annotated[Positive, Tag("<number>")],
+    Discriminator(_form_of_dispersion),
+]
+
+
+class ModelKeys(Versioned):
+    outcome: Name
+    family: FamilyName
+    event: Names = ()
+    predictors: Annotated[Names, Field(min_length=1)] | None = None
+    exclude: Names = ()
+    categorical: Names = ()
+    reference: dict[Name, Name] = Field(default_factory=dict)
+    always_include: Names = ()
+    missing_values: MissingValues = ()
+    offset: Name | None = None
+    intercept: Literal["site", "none"] = "site"
+    standardize: bool = True
+    penalty: Penalty = Penalty(multiplier=1.0)
+    dispersion: Dispersion = "estimate"
+    seed: int = 0
+
+    @property
+    def fixed_dispersion(self) -> float | None:
+        """None if it is to be estimated."""
+        if self.dispersion != "estimate":
+            return self.dispersion
+        return 1.0 if self.family == "binomial" else None
+
+    def missing_markers(self) -> dict[str | None, tuple[str, ...]]:
+        """What stands for a missing value, by folded column name. None is every column."""
+        if isinstance(self.missing_values, tuple):
+            return {None: self.missing_values}
+        markers: dict[str | None, tuple[str, ...]] = {None: ()}
+        for column, values in self.missing_values.items():
+            key = None if column == "*" else fold(column)
+            markers[key] = markers.get(key, ()) + values
+        return markers
+
+    def optional_columns(self) -> dict[str, tuple[str, ...]]:
+        """By key, the columns that are named but that a site need not have."""
+        by_column = self.missing_values if isinstance(self.missing_values, dict) else {}
+        return {
+            "exclude": self.exclude,
+            "categorical": self.categorical,
+            "missing_values": tuple(column for column in by_column if column != "*"),
+        }
+
+    @model_validator(mode="after")
+    def _refuse_contradictions(self) -> Self:
+        if self.event and self.family != "binomial":
+            raise ValueError("`event` is for the binomial family. Remove it, or change `family`.")
+        first_role: dict[str, str] = {}
+        for role, columns in self._roles().items():
+            for column in columns:
+                if first_role.setdefault(fold(column), role) != role:
+                    raise ValueError(
+                        f"column {column!r} is in both `{first_role[fold(column)]}` and `{role}`. "
+                        "Remove it from one."
+                    )
+        return self
+
+    def _roles(self) -> dict[str, tuple[str, ...]]:
+        return {
+            "outcome": (self.outcome,),
+            "offset": (self.offset,) if self.offset else (),
+            "predictors": self.predictors or (),
+        }
