@@ -14,7 +14,6 @@ app = typer.Typer(
     "after hospitals choose their predictors with the Lasso.",
     no_args_is_help=True,
     add_completion=False,
-    rich_markup_mode=None,
     # A traceback with local variables would print patients' values.
     pretty_exceptions_enable=False,
 )

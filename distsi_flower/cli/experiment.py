@@ -13,11 +13,11 @@ def experiment(
     config: Annotated[Path, typer.Argument(help="The experiment's settings (YAML).")],
     runs: Annotated[int | None, typer.Option(min=1, help="Runs for each setting.")] = None,
     jobs: Annotated[
-        int | None, typer.Option(min=1, help="Runs at a time.  [default: one for each core]")
+        int | None, typer.Option(min=1, help="Runs at a time.", show_default="one for each core")
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Write here, and resume.  [default: results/CONFIG]"),
+        typer.Option(metavar="DIR", help="Write here, and resume.", show_default="results/CONFIG"),
     ] = None,
     assignments: SetOption = None,
 ) -> None:

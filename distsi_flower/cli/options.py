@@ -21,12 +21,14 @@ class Engine(StrEnum):
 StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (YAML).")]
 EngineOption = Annotated[
     Engine,
-    typer.Option(help="Run in this process, on Flower's Simulation Engine, or on a federation."),
+    typer.Option(metavar="NAME", help="local (this process), simulation (Flower's) or deployment."),
 ]
 OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results here.")]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Replace a key of the study. May be repeated."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Replace a key of the YAML file. May be repeated."
+    ),
 ]
 PolicyOption = Annotated[
     list[str] | None,
@@ -44,12 +46,15 @@ SiteLogsOption = Annotated[
 ]
 FederationOption = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="Deployment: the centre's folder.  [default: federation]"),
+    typer.Option(metavar="DIR", help="Deployment: the centre's folder.", show_default="federation"),
 ]
 WaitOption = Annotated[
     float | None,
     typer.Option(
-        metavar="SECONDS", min=1, help="Deployment: how long to wait for a site.  [default: 600]"
+        metavar="SECONDS",
+        min=1,
+        help="Deployment: how long to wait for a site.",
+        show_default="600",
     ),
 ]
 ResumeOption = Annotated[

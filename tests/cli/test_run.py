@@ -72,3 +72,9 @@ def test_a_failed_solve_exits_3_and_writes_no_results(distsi, tmp_path, monkeypa
     code, out, _ = distsi("run", write_study(tmp_path, hospitals()), "--out", tmp_path)
     assert (code, out) == (3, "")
     assert not (tmp_path / "results.json").exists()
+
+
+def test_help_explains_the_argument(distsi):
+    code, out, _ = distsi("run", "--help")
+    assert code == 0
+    assert "The study file (YAML). [required]" in " ".join(out.split())
