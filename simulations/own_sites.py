@@ -34,20 +34,28 @@ _CARRIED_OVER = {
 class OwnSites(Settings):
     """Each site's complete rows are the population, from which it draws with replacement.
 
-    `size` scales every site's rows. The signals are the terms that the study finds significant
-    on the real rows.
+    `size` scales every site's rows. If `mixed`, each draws from all the sites' rows, so that slopes
+    are common. The signals are the terms that the study finds significant on the real rows.
     """
 
     kind: Literal["own"] = "own"
     study: DataPath
     size: Positive = 1.0
+    mixed: bool = False
 
     def draw(self, rng: np.random.Generator) -> Draw:
         whole = _population(self.study, self.fingerprint())
-        tables = {
-            site: table.iloc[rng.integers(len(table), size=round(self.size * len(table)))]
-            for site, table in whole.tables.items()
-        }
+        sources = whole.tables
+        if self.mixed:
+            everyone = pd.concat(whole.tables.values())
+            sources = dict.fromkeys(whole.tables, everyone)
+            whole = replace(
+                whole, population={"all": everyone}, means={"all": everyone["y"].to_numpy()}
+            )
+        tables = {}
+        for site, rows in sources.items():
+            size = round(self.size * len(whole.tables[site]))
+            tables[site] = rows.iloc[rng.integers(len(rows), size=size)]
         return replace(whole, tables=tables)
 
     def fingerprint(self) -> str:

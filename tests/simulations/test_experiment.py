@@ -3,11 +3,13 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
 
 from distsi_flower.simulations import load_experiment
+from distsi_flower.simulations.own_sites import OwnSites
 from support import DISTSI, ROOT, hospitals, write_study
 
 SMALL = {
@@ -89,6 +91,15 @@ def test_rows_redrawn_from_the_users_own_sites(distsi, config, tmp_path):
     assert large.length < small.length / 2
     assert large.power > small.power
     assert large.coverage > 0.9 - 3 * large.coverage_se
+
+
+def test_mixed_sites_draw_from_all_the_rows_and_keep_their_sizes(tmp_path):
+    tables = {site: t.assign(x5=t["x5"] + 100 * (site == "a")) for site, t in hospitals().items()}
+    study = write_study(tmp_path, tables)
+    for mixed, share_from_a in {False: 0, True: 260 / 980}.items():
+        drawn = OwnSites(study=study, mixed=mixed).draw(np.random.default_rng(0)).tables["c"]
+        assert len(drawn) == 400
+        assert (drawn["x5"] > 50).mean() == pytest.approx(share_from_a, abs=0.07)
 
 
 @pytest.mark.slow
