@@ -1,5 +1,6 @@
 """Studies on Flower. The deployment is real, on the loopback address, and needs nginx."""
 
+import shutil
 import subprocess
 import tempfile
 import time
@@ -22,7 +23,9 @@ from support import DISTSI, NUMBERS, distance, write_study
 
 from .measure import Line, duration, medians, megabytes, timed
 
-_IDLE_ROUNDS = 8
+# Flower's polling moves a round by a second either way, so a few rounds say little.
+_STUDIES = 4
+_IDLE_ROUNDS = 25
 _IDLE_SERVER = f"""
 import time
 from flwr.app import Message, RecordDict
@@ -55,9 +58,12 @@ def deployed_rounds() -> Iterator[Line]:
         try:
             federation.open()
             for family in ("gaussian", "binomial"):
-                line, times = _deployed_study(federation, family)
-                rounds += times
-                yield line
+                lines = []
+                for _ in range(_STUDIES):
+                    line, times = _deployed_study(federation, family)
+                    lines.append(line)
+                    rounds += times
+                yield lines[-1]
             ours, idle = fmean(rounds), fmean(_idle_round_times(federation))
         finally:
             federation.close()
@@ -65,6 +71,8 @@ def deployed_rounds() -> Iterator[Line]:
 
 
 def _deployed_study(federation: Federation, family: str) -> tuple[Line, list[float]]:
+    for site in federation.tables:
+        shutil.rmtree(federation.root / site / "site/work/cache", ignore_errors=True)
     keys = {"family": family, "penalty": {"multiplier": 0.7}}
     study = write_study(federation.root, federation.tables, **keys)
     command = [*DISTSI, "run", str(study), "--engine", "deployment", "--out", family]

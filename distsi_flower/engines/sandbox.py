@@ -65,6 +65,8 @@ def private_environment(home: Path) -> dict[str, str]:
             "PYTHONUSERBASE": site.getuserbase(),
             # We use no GPU, and this spares users Ray's warning about them.
             "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+            # Each message starts a process, whose idle BLAS threads would spin for 2²⁸ cycles.
+            "OPENBLAS_THREAD_TIMEOUT": "22",
             "PYTHONUNBUFFERED": "1",
             "PYTHONIOENCODING": "utf-8",
         }

@@ -1,7 +1,7 @@
 """Solves with information matrices, which may be singular and whose columns have any units."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
+import scipy  # Loads `linalg` on first use, which a site's describe round never reaches.
 
 from .arrays import Floats, Mask
 
@@ -25,7 +25,7 @@ class Factor:
         self.kept = np.ones(len(matrix), dtype=bool) if among is None else among.copy()
         if among is not None and not among.all():
             matrix = matrix[among][:, among]
-        lower, failed = dpotrf(matrix, lower=1)
+        lower, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
         if failed or (lower.diagonal() ** 2 <= tolerance * matrix.diagonal()).any():
             lower, independent = _factor_skipping_dependent(matrix, tolerance)
             self.kept[np.flatnonzero(self.kept)[~independent]] = False
@@ -35,9 +35,12 @@ class Factor:
     def whiten(self, right: Floats) -> Floats:
         """L⁻¹ right, where L L' is the matrix. The result has `rank` rows."""
         right = right if self.rank == len(right) else right[self.kept]
-        return np.asarray(dtrtrs(self._lower, right, lower=1)[0]) if right.size else right
+        if not right.size:
+            return right
+        return np.asarray(scipy.linalg.lapack.dtrtrs(self._lower, right, lower=1)[0])
 
     def solve(self, right: Floats) -> Floats:
+        dpotrs = scipy.linalg.lapack.dpotrs
         if right.size and self.rank == len(right):
             return np.asarray(dpotrs(self._lower, right, lower=1)[0])
         solution = np.zeros(right.shape)

@@ -3,6 +3,8 @@
 import io
 import json
 import stat
+import subprocess
+import sys
 import zipfile
 
 import pytest
@@ -76,6 +78,18 @@ def test_the_cache_gives_the_same_answer_and_follows_the_file(member, tmp_path):
     hospitals()["b"].to_csv(tmp_path / "a.csv", index=False)
     assert "changed during the study" in describe(member)["reason"]
     assert describe(member, run=2)["table"]["rows"] == 320
+
+
+def test_describing_a_cached_table_needs_no_slow_import(member):
+    expected = describe(member)
+    request = Describe(study=Study(outcome="y", family="gaussian", sites=["a"])).encode()
+    script = (
+        "import sys; sys.modules.update({'pandas': None, 'scipy.linalg': None})\n"
+        "from pathlib import Path\n"
+        "from distsi_flower.clients.hosting import Member, answer_as_member\n"
+        f"print(answer_as_member(Member(Path('site')), 'a', 1, {request!r}).decode())"
+    )
+    assert json.loads(subprocess.check_output([sys.executable, "-c", script])) == expected
 
 
 def test_the_limit_on_rounds_outlasts_a_restart(member):
