@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -14,6 +13,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, PrivateAttr
 
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted, suggestion
+from distsi_flower.release import installed_release
 from distsi_flower.study import validate
 from distsi_flower.study.loading import load_keys
 from distsi_flower.study.values import Names, Versioned
@@ -55,7 +55,7 @@ class Setting:
         """Names what its runs depend on, so that only those of the same setting are resumed."""
         data = self.design.fingerprint() if isinstance(self.design, OwnSites) else ""
         parts = [self.design.model_dump_json(), self.study, self.seed, self.engine, data]
-        text = json.dumps([*parts, version("distsi-flower")], sort_keys=True)
+        text = json.dumps([*parts, installed_release()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def trial(self, run: int, methods: tuple[str, ...]) -> dict[str, Tally]:

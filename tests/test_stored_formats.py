@@ -18,7 +18,8 @@ STORED = ROOT / "tests" / "stored" / "format-1"
 @pytest.mark.parametrize("name", ["results.json", "lottery-results.json"])
 def test_results_open_whole(name, tmp_path):
     saved = load_results(STORED / name).save(tmp_path)[0]
-    assert json.loads(saved.read_text()) == json.loads((STORED / name).read_text())
+    stored = json.loads((STORED / name).read_text())
+    assert json.loads(saved.read_text()) == stored | {"release": "0.1.0"}
 
 
 def test_a_transcript_replays_to_its_results(distsi, tmp_path):

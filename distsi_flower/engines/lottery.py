@@ -7,6 +7,7 @@ import pandas as pd
 
 from distsi_flower.data.sources import Source, file_source, frame_source
 from distsi_flower.errors import InputError
+from distsi_flower.release import installed_release
 from distsi_flower.report.lottery import LotteryResults
 from distsi_flower.report.record import LotteryRecord, LotteryTerm
 from distsi_flower.stats.families import FAMILIES
@@ -67,6 +68,7 @@ def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryReco
         )
     ]
     return LotteryRecord(
+        release=installed_release(),
         lottery=settings,
         rows=part.rows,
         rows_dropped=rows.dropped,

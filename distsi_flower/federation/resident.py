@@ -3,7 +3,6 @@
 import hashlib
 import hmac
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 
 from distsi_flower.data.raw import RawTable
@@ -11,6 +10,7 @@ from distsi_flower.data.sources import file_source
 from distsi_flower.errors import SEE_SITE_LOG, FederationError
 from distsi_flower.protocol.site import Site
 from distsi_flower.protocol.site_log import SiteLog
+from distsi_flower.release import installed_release
 from distsi_flower.storage import append, prepare_folder, read_bytes, write_atomically
 from distsi_flower.study import DataFile
 
@@ -56,7 +56,7 @@ def _site(member: Member, name: str, run: int) -> Site:
         return table
 
     def source(as_text: frozenset[str]) -> RawTable:
-        key = repr((stamp, sorted(as_text), version("distsi-flower")))
+        key = repr((stamp, sorted(as_text), installed_release()))
         return cached_table(
             member.work / "cache", hashlib.sha256(key.encode()).hexdigest(), partial(read, as_text)
         )

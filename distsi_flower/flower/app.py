@@ -1,9 +1,10 @@
 """The Flower App. It holds no code: its components are in the installed package."""
 
 from dataclasses import asdict
-from importlib.metadata import version
 
 import tomli_w
+
+from distsi_flower.release import installed_release
 
 from .run_config import RunConfig
 
@@ -17,7 +18,7 @@ def app_files() -> dict[str, str]:
         "components": {"serverapp": "distsi_flower.strategies:app", "clientapp": CLIENT_APP},
         "config": asdict(RunConfig()),
     }
-    project = {"name": "distsi-flower", "version": version("distsi-flower")}
+    project = {"name": "distsi-flower", "version": installed_release()}
     return {
         "pyproject.toml": tomli_w.dumps({"project": project, "tool": {"flwr": {"app": app}}}),
         "README.md": "This Flower App runs the installed distsi-flower.\n",

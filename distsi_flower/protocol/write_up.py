@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from distsi_flower.data.description import Term
+from distsi_flower.release import installed_release
 from distsi_flower.report.record import (
     Baselines,
     Coefficient,
@@ -28,6 +29,7 @@ def results_record(found: Findings, plan: Plan) -> ResultsRecord:
         coefficients = rows(solution.corrected)
         baselines = Baselines(naive=rows(solution.naive), splitting=rows(solution.splitting))
     return ResultsRecord(
+        release=installed_release(),
         study=found.study.model_copy(update={"holdout": found.study.holdout_share}),
         dispersion=solution.dispersion if solution else None,
         rounds=found.rounds,

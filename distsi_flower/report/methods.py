@@ -1,7 +1,5 @@
 """A methods paragraph that says what was done, for the user to adapt."""
 
-from importlib.metadata import version
-
 from distsi_flower.phrases import counted, percent
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom, Groups, Vote
@@ -29,7 +27,7 @@ _INFERENCE = {
 
 def methods_paragraph(record: ResultsRecord) -> str:
     sentences = [*_data(record), *_selection(record), *_inference(record)]
-    return " ".join([*sentences, f"The analysis used distsi-flower {version('distsi-flower')}."])
+    return " ".join([*sentences, f"The analysis used distsi-flower {record.release}."])
 
 
 def _data(record: ResultsRecord) -> list[str]:

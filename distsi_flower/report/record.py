@@ -64,8 +64,14 @@ class SiteRecord(BaseModel):
     has_left_rows_out: bool
 
 
-class ResultsRecord(BaseModel):
+class _ResultsFile(BaseModel):
+    """`release` computed the numbers. Only 0.1.0 ever wrote a file without it."""
+
     format: Literal[1] = 1
+    release: str = "0.1.0"
+
+
+class ResultsRecord(_ResultsFile):
     study: Study
     dispersion: float | None
     rounds: int
@@ -111,8 +117,7 @@ class LotteryTerm(BaseModel):
     significant: bool
 
 
-class LotteryRecord(BaseModel):
-    format: Literal[1] = 1
+class LotteryRecord(_ResultsFile):
     lottery: Lottery
     rows: int
     rows_dropped: int

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 from distsi_flower import InputError, load_results
+from distsi_flower.protocol import write_up
 from distsi_flower.report.results import record_of
 from distsi_flower.report.wording import effect
 from support import fit, hospitals
@@ -43,6 +44,14 @@ def test_saved_results_are_strict_json_and_open_whole(results, tmp_path):
     opened = load_results(tmp_path)
     pd.testing.assert_frame_equal(opened.table, results.table, check_exact=True)
     assert opened.summary() == results.summary()
+
+
+def test_a_report_cites_the_release_that_computed_it(monkeypatch, tmp_path):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(write_up, "installed_release", lambda: "0.0.7")
+        fit(hospitals("gaussian"), "gaussian").save(tmp_path / "then")
+    page = load_results(tmp_path / "then").save(tmp_path / "now")[-1]
+    assert "The analysis used distsi-flower 0.0.7." in page.read_text(encoding="utf-8")
 
 
 def test_a_later_format_is_refused(results, tmp_path):

@@ -1,0 +1,9 @@
+"""Which release of this package is running."""
+
+from functools import cache
+from importlib.metadata import version
+
+
+@cache
+def installed_release() -> str:
+    return version("distsi-flower")
