@@ -3,6 +3,9 @@
 `tests/stored/recorded` holds nine such studies as commit b737f93 ran them, and is never edited.
 This file wrote it, when run there as `python tests/test_recorded_studies.py FOLDER`. Its messages
 are of protocol 1, and are compared after the upgrade that a replay gives them.
+
+`tests/stored/studies-1` holds robust, Cox, joint and secure studies as commit eef40c7 ran them, and
+is never edited either. `record_studies.py` wrote it.
 """
 
 import json
@@ -11,13 +14,18 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from distsi_flower import load_results
+from distsi_flower import analyze, load_results, load_study
+from distsi_flower.engines.replay import replay
 from distsi_flower.protocol.versions import upgraded
+from distsi_flower.report.results import record_of, results_of
+from record_studies import SOUND_STUDIES, SUPERSEDED_STUDIES
 from support import DISTSI, FAMILIES, NUMBERS, ROOT, distance, write_recorded_study
 
 RECORDED = ROOT / "tests" / "stored" / "recorded"
+STORED = RECORDED.with_name("studies-1")
 STUDIES = [(family, method) for family in FAMILIES for method in ("mle", "paper", "window")]
 
 
@@ -74,6 +82,42 @@ def test_its_recorded_transcript_replays(distsi, tmp_path, family, method):
     recorded = RECORDED / f"{family}-{method}"
     assert distsi("replay", recorded, "--out", tmp_path).code == 0
     assert distance(load_results(tmp_path).table, load_results(recorded).table, NUMBERS) < 1e-6
+
+
+def assert_same_numbers(now, then):
+    """Each is compared by its size, so that a small p-value is held as closely as a large one."""
+    assert (now.nobs, then.table["estimate"].count() > 0) == (then.nobs, True)
+    pairs = [(now.table[NUMBERS], then.table[NUMBERS])]
+    pairs += [
+        (now.baselines[name][NUMBERS], each[NUMBERS]) for name, each in then.baselines.items()
+    ]
+    pairs += [(now.tests, then.tests), (now.proportional_hazards, then.proportional_hazards)]
+    for found, recorded in pairs:
+        np.testing.assert_allclose(found.to_numpy(float), recorded.to_numpy(float), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", SOUND_STUDIES)
+def test_a_fresh_run_gives_a_sound_studys_numbers(name):
+    now, then = analyze(load_study(STORED / name / "study.yaml")), load_results(STORED / name)
+    assert list(now.table.index) == list(then.table.index)
+    assert_same_numbers(now, then)
+
+
+@pytest.mark.parametrize("name", SOUND_STUDIES | SUPERSEDED_STUDIES)
+def test_a_stored_transcript_replays_to_its_numbers(name):
+    now, then = results_of(replay(STORED / name)), load_results(STORED / name)
+    assert list(now.table.index) == list(then.table.index)
+    assert_same_numbers(now, then)
+
+
+@pytest.mark.parametrize("name", SOUND_STUDIES | SUPERSEDED_STUDIES)
+def test_stored_results_open_whole(name):
+    results, stored = load_results(STORED / name), (STORED / name / "results.json").read_text()
+    now, then = json.loads(record_of(results).model_dump_json()), json.loads(stored)
+    # Opening a study makes its paths absolute.
+    del now["study"]["sites"]["file"], then["study"]["sites"]["file"]
+    assert now == then
+    assert "age" in results.summary()
 
 
 def record(destination):

@@ -1,7 +1,10 @@
 """Files as an earlier release wrote them. They are never edited: a new format gets a new folder."""
 
 import json
+import shutil
+from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
 
@@ -16,6 +19,7 @@ from distsi_flower.report.results import results_of
 from distsi_flower.simulations import load_experiment
 from distsi_flower.simulations.journal import Journal
 from distsi_flower.site.folder import SiteFolder
+from record_studies import HALF_DONE_STUDIES, WAITING, centre_command
 from support import NUMBERS, ROOT, distance
 
 STORED = ROOT / "tests" / "stored" / "format-1"
@@ -78,3 +82,63 @@ def test_a_run_by_files_opens_and_its_signatures_hold():
     assert request.body == run.transcript.requests[2].encode()
     assert (reply.answers, reply.body) == (digest_of(request.body), run.replies_in(3)["leeds"])
     assert results_of(replay(run.path)).nobs == 580
+
+
+@pytest.fixture
+def federation(tmp_path, monkeypatch):
+    """A copy of a centre and four sites with two runs by files half done, as the working folder.
+
+    `record_studies.py` wrote it. Its private keys were made for it, and guard nothing. The
+    authority signs requests itself, so its certificate's dates are never looked at.
+    """
+    if not Path("/proc/self/cwd").exists():
+        pytest.skip("The stored sites name their tables through /proc/self/cwd.")
+    shutil.copytree(STORED.with_name("federation-1"), tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+def carry_on(distsi, name, sites, *options):
+    """Give the centre's command and the sites' in turn, until the run ends or a site refuses."""
+    for _ in range(10):
+        if (outcome := distsi(*centre_command(name), *options)).code != WAITING:
+            return outcome
+        options = ()
+        for site in sites:
+            distsi("site", "answer", f"{name}-exchange", "--dir", site)
+    pytest.fail(f"The run does not end. {outcome.err}")
+
+
+@pytest.mark.usefixtures("federation")
+class TestAStoredFederation:
+    @pytest.mark.parametrize(
+        ("name", "same_study"), [("robust", "robust-logistic"), ("secure", "secure-logistic")]
+    )
+    def test_a_half_done_run_finishes(self, distsi, name, same_study):
+        begun = set(Path("federation/transcripts").glob("*.jsonl"))
+        outcome = carry_on(distsi, name, "abcd")
+        assert outcome.code == 0, outcome.err
+        assert set(Path("federation/transcripts").glob("*.jsonl")) == begun
+        expected = load_results(STORED.with_name("studies-1") / same_study)
+        assert distance(load_results(f"{name}-results").table, expected.table, NUMBERS) < 1e-6
+
+    def test_its_approvals_are_listed_and_can_be_withdrawn(self, distsi):
+        fingerprints = [load_study(f"{name}.yaml").scope.fingerprint for name in HALF_DONE_STUDIES]
+        assert sorted(SiteFolder(Path("c")).approvals().all()) == sorted(fingerprints)
+        listed = distsi("site", "studies", "--dir", "c").out
+        assert all(fingerprint in listed for fingerprint in fingerprints)
+        assert distsi("site", "withdraw", fingerprints[0], "--dir", "c").code == 0
+        assert "has not approved this study" in carry_on(distsi, "robust", "c").err
+
+    def test_its_ledger_refuses_the_same_patients_less_one(self, distsi):
+        pd.read_csv("a.csv")[1:].to_csv("a.csv", index=False)
+        shutil.rmtree("robust-exchange")
+        assert "ledger refuses" in carry_on(distsi, "robust", "abcd", "--restart").err
+
+    def test_it_remembers_the_peers_of_its_secure_sum(self, distsi):
+        Path("secure.yaml").write_text(
+            yaml.safe_dump(HALF_DONE_STUDIES["secure"] | {"sites": [*"abc"]})
+        )
+        shutil.rmtree("secure-exchange")
+        outcome = carry_on(distsi, "secure", "abc", "--restart")
+        assert outcome.code != 0
+        assert "among other sites" in " ".join(outcome.err.split())

@@ -1,0 +1,19 @@
+# Give this to `distsi site join`.
+format: 1
+name: b
+host: localhost
+port: 8443
+authority: |
+  -----BEGIN CERTIFICATE-----
+  MIIB3TCCAWSgAwIBAgIUdHEWuX8EMS9CBIQ5XlErz22UaAUwCgYIKoZIzj0EAwMw
+  LTErMCkGA1UEAwwiZGlzdHNpLWZsb3dlciBmZWRlcmF0aW9uIGF1dGhvcml0eTAe
+  Fw0yNjEyMjMxOTQzNTdaFw0zNjEyMjExOTQzNTdaMC0xKzApBgNVBAMMImRpc3Rz
+  aS1mbG93ZXIgZmVkZXJhdGlvbiBhdXRob3JpdHkwdjAQBgcqhkjOPQIBBgUrgQQA
+  IgNiAAQVGNdvKtVBhNs/z2c5IgZxeVWE3jr5Vvjr2j2eeZ7eOazhtsm3epYyz+pG
+  9XfAjqN1I5PWJC9iAMW5mAKBgf7Vp6cnMuNVyhM/KC4L/m8ydivK+q7dctS2Y09b
+  NZ1ayyOjRTBDMB0GA1UdDgQWBBTrcdBiR0DYBH8JtsUt1sbQihO0jjASBgNVHRMB
+  Af8ECDAGAQH/AgEAMA4GA1UdDwEB/wQEAwIBBjAKBggqhkjOPQQDAwNnADBkAjA1
+  uoGmPl2kprpAdakgWKBlntQDDcv6Fpsm1vjJ9liG8q0crZt17VH0uPYm8lZgsWcC
+  MFvM4995L8CJx639MIWgJDq8AmSz7YQx8Du442mraWD/SWxypxyajZh3pIqVwnjN
+  1A==
+  -----END CERTIFICATE-----

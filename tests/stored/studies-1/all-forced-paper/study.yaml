@@ -1,0 +1,6 @@
+always_include: [age, arm]
+family: binomial
+method: paper
+outcome: died
+predictors: [age, arm]
+sites: {file: ../patients.csv, split_by: site}

@@ -1,0 +1,5 @@
+family: binomial
+outcome: died
+predictors: [age, bmi, arm, stage]
+selection: joint
+sites: {file: ../patients.csv, split_by: site}

@@ -1,0 +1,5 @@
+family: gaussian
+method: robust
+outcome: sbp
+predictors: [age, bmi, arm, stage]
+sites: {file: ../patients.csv, split_by: site}

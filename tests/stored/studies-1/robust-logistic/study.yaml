@@ -1,0 +1,6 @@
+always_include: [arm]
+family: binomial
+method: robust
+outcome: died
+predictors: [age, bmi, arm, stage]
+sites: {file: ../patients.csv, split_by: site}
