@@ -12,7 +12,7 @@ from distsi_flower.methods import METHODS
 from distsi_flower.methods.fit import Problem
 from distsi_flower.protocol.messages import Rounds, Select, Selection, Statistics, Tune, Tuned
 from distsi_flower.protocol.plan import Plan
-from distsi_flower.protocol.versions import MOMENTS
+from distsi_flower.protocol.versions import KEY_RENEWAL, MOMENTS
 from distsi_flower.settings.model_keys import Penalty
 
 from .agreement import agree_on_columns
@@ -38,7 +38,9 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
     #    `selection: joint` it only says that it takes part.
     plan = state.plan
     select = Select(
-        plan=plan, asks_for_moments=state.sites.all_have(MOMENTS) and not plan.is_secure
+        plan=plan,
+        asks_for_moments=state.sites.all_have(MOMENTS) and not plan.is_secure,
+        renews_keys=state.sites.all_have(KEY_RENEWAL) and plan.is_secure,
     )
     selections = yield from state.sites.ask(select, Selection)
     for site, selection in selections.items():

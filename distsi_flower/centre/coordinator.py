@@ -204,7 +204,7 @@ def _is_as_recorded(request: Request, recorded: str) -> bool:
     # The first release did not say whether the columns were narrowed.
     ignored: dict[str, Any] = {"is_narrowed": True, "plan": {"is_narrowed"}, "point": True}
     # Nor did it send these, and no estimate depends on them.
-    ignored |= {"asks_for_moments": True, "study": True}
+    ignored |= {"asks_for_moments": True, "renews_keys": True, "study": True}
     # These are computed, and so round differently on another machine.
     ignored["extra"] = {"inverse", "weights"}
     try:

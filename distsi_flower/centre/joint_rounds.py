@@ -31,18 +31,17 @@ def select_jointly(
     state: RunState, plan: Plan, selections: dict[str, Selection]
 ) -> Rounds[Inference | None]:
     """Sum, select and estimate. If a site withdraws, this starts again without it."""
-    peers = _peers(selections) if plan.is_secure else None
     while True:
         state.selections = {site: selections[site] for site in state.sites.names}
         with suppress(SiteWithdrew):
-            return (yield from _rounds(state, plan, peers))
+            return (yield from _rounds(state, plan))
 
 
-def _rounds(state: RunState, plan: Plan, peers: Peers | None) -> Rounds[Inference | None]:
+def _rounds(state: RunState, plan: Plan) -> Rounds[Inference | None]:
     every = tuple(range(len(plan.terms)))
-    at_zero = yield from _asker(state, plan, every, peers)(np.zeros(len(every)), JointRequest())
+    at_zero = yield from _asker(state, plan, every)(np.zeros(len(every)), JointRequest())
     rows = sum(each.rows for each in at_zero.expansions)
-    if peers:
+    if plan.is_secure:
         state.totals = Totals(rows, *map(round, total(at_zero, "counts")))
     if (lasso := joint_lasso(plan, at_zero)) is None:
         return None
@@ -59,16 +58,16 @@ def _rounds(state: RunState, plan: Plan, peers: Peers | None) -> Rounds[Inferenc
         fixed_dispersion=state.study.fixed_dispersion,
         level=state.study.level,
     )
-    fit = yield from fit_jointly(problem, _asker(state, plan, model, peers), at_zero, lasso)
+    fit = yield from fit_jointly(problem, _asker(state, plan, model), at_zero, lasso)
     return infer(METHODS[state.study.method], fit, state.descriptions)
 
 
-def _asker(state: RunState, plan: Plan, model: tuple[int, ...], peers: Peers | None) -> Ask:
+def _asker(state: RunState, plan: Plan, model: tuple[int, ...]) -> Ask:
     # Each round supplies the point, without which the request is not yet valid.
-    request = Statistics.model_construct(plan=plan, model=model, peers=peers)
+    request = Statistics.model_construct(plan=plan, model=model)
     return (
         partial(_ask_for_total, state, request)
-        if peers
+        if plan.is_secure
         else partial(ask_for_summaries, state, request, {})
     )
 
@@ -88,7 +87,8 @@ def _ask_for_total(
 ) -> Rounds[RoundSummaries]:
     """One masked round. The masks cancel only if every site answers."""
     assert point is not None
-    request = request.model_copy(update={"point": tuple(point.tolist()), "extra": extra})
+    asked = {"point": tuple(point.tolist()), "extra": extra, "peers": _peers(state.selections)}
+    request = request.model_copy(update=asked)
     replies = yield from state.sites.ask(request, Masked)
     if gone := [site for site in state.selections if site not in replies]:
         raise InputError(
@@ -96,6 +96,9 @@ def _ask_for_total(
             f"{state.sites.absent[gone[0]]}. Ask whether its policy can have `trust_secure_sums: "
             "true`, or change the study."
         )
+    for site, reply in replies.items():
+        if key := reply.next_key:
+            state.selections[site] = state.selections[site].model_copy(update={"run_key": key})
     count, summaries = sum(totals.sizes(request).values()), None
     with suppress(ValueError):
         summed = sum(totals.from_text(reply.numbers, count) for reply in replies.values())

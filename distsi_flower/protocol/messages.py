@@ -70,11 +70,13 @@ class Select(Question):
     """Asks a site to split its rows, and to run the Lasso on the selecting part.
 
     With `asks_for_moments`, it also sends its means and SDs for the table of characteristics.
+    With `renews_keys`, the centre will pass on each `next_key` of a secure sum.
     """
 
     kind: Literal["select"] = "select"
     plan: Plan
     asks_for_moments: bool = Field(default=False, exclude_if=is_unused)
+    renews_keys: bool = Field(default=False, exclude_if=is_unused)
 
 
 class Statistics(Question):
@@ -187,10 +189,14 @@ class Summaries(Answer):
 
 
 class Masked(Answer):
-    """`Summaries` under a secure plan: their numbers plus masks, as `totals` writes them."""
+    """`Summaries` under a secure plan: their numbers plus masks, as `totals` writes them.
+
+    A site that sends a `next_key` has erased the key that it used, and masks with this one next.
+    """
 
     kind: Literal["masked"] = "masked"
     numbers: str
+    next_key: RunKey | None = Field(default=None, exclude_if=is_absent)
 
 
 class Withdrawal(Answer):

@@ -20,7 +20,8 @@ PROTOCOL_VERSION = 2
 _OPTIONAL_KEYS = tuple(key for key, field in Task.model_fields.items() if field.exclude_if)
 
 MOMENTS = "moments"
-"""The one feature that no study needs. The centre asks for it only if every site has it."""
+KEY_RENEWAL = "key renewal"
+"""No study needs these two features. The centre asks for each only if every site has it."""
 
 _SECURE_SUMS = "secure_sums"
 
@@ -30,6 +31,7 @@ FEATURES = (
     _SECURE_SUMS,
     *_OPTIONAL_KEYS,
     MOMENTS,
+    KEY_RENEWAL,
 )
 """What a site of this release can do, each as a study file writes it."""
 
