@@ -101,8 +101,8 @@ def study_trial(
 def _sources(tables: Mapping[str, pd.DataFrame]) -> dict[str, Source]:
     """Many small tables are read as one and then cut, as a file with `split_by` is."""
     if len(tables) <= _MOST_READ_APART:
-        return {site: frame_source(table, is_simulated=True) for site, table in tables.items()}
-    whole = cache(frame_source(pd.concat(tables.values()), is_simulated=True))
+        return {site: frame_source(table, summary_rows="none") for site, table in tables.items()}
+    whole = cache(frame_source(pd.concat(tables.values()), summary_rows="none"))
     ends = np.cumsum([len(table) for table in tables.values()])
 
     def source(rows: Indices, as_text: frozenset[str]) -> RawTable:

@@ -1,5 +1,7 @@
 """Writes a sheet in each workbook format, by other libraries than those that read it."""
 
+from datetime import timedelta
+
 import openpyxl
 import xlwt
 from odf.opendocument import OpenDocumentSpreadsheet
@@ -72,6 +74,8 @@ def _ods(path, rows, merged, last_row_repeats=1):
 def _ods_cell(value):
     if value is None:
         return TableCell()
+    if isinstance(value, timedelta):
+        return TableCell(valuetype="time", timevalue=f"PT{value // timedelta(hours=1):02}H00M00S")
     if not isinstance(value, str):
         return TableCell(valuetype="float", value=value)
     if value.startswith("="):

@@ -160,7 +160,8 @@ class ColumnReader:
         if key in self.catalogue.repeated:
             return Column(np.zeros(table.rows, dtype=bool), fault="twice", evidence="it repeats")
         if fault := table.faults.get(j):
-            return Column(~table.is_filled(j), fault=fault, evidence="the file lacks its values")
+            evidence = "see its last row" if fault == "total" else "the file lacks its values"
+            return Column(~table.is_filled(j), fault=fault, evidence=evidence)
         if j in table.respelled and key in map(fold, self._task.exact_levels):
             return Column(~table.is_filled(j), fault="respelled", evidence="see its `recode`")
         markers = self._markers[None] + self._markers.get(key, ())
@@ -203,7 +204,14 @@ class ColumnReader:
         ]
 
 
+IF_NO_SUMMARY = (
+    "If it is a patient after all, put `summary_rows: none` beside the site's `file`, or for a "
+    'DataFrame add the argument `summary_rows="none"`.'
+)
+
 _CAUSES: dict[Fault, str] = {
+    # The column is not named, since the word may be a patient's value.
+    "total": f"The last row looks like a total, by a word in it. Remove it. {IF_NO_SUMMARY}",
     "stray": (
         "There are both numbers and text in {}. List text that stands for a missing value under "
         "`missing_values`, and replace limits such as <5 with numbers. If the values are codes, "

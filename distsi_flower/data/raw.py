@@ -11,8 +11,8 @@ from distsi_flower.errors import InputError
 from distsi_flower.spelling import level_key
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
-StorageFault = Literal["rounded", "uncomputed", "merged"]
-"""Why a file does not hold all of a column's values."""
+StorageFault = Literal["rounded", "uncomputed", "merged", "total"]
+"""Why a file does not hold all of a column's values, or may hold one that is no patient's."""
 
 MAX_BYTES = 16 * 2**30
 MAX_WORKBOOK_BYTES = 2**30
@@ -73,6 +73,9 @@ class RawTable:
     `unscaled` are a column's numbers before `multiply`. In the `unmatched` columns, `recode` lists
     a code that no cell holds, and in the `respelled` ones it matched a label that is spelled
     otherwise than the code. One of the `faults` stops only a study that uses its column.
+
+    `times` are the columns that the format marks as dates, periods or durations. A duration is a
+    number of days.
     """
 
     names: tuple[str, ...]
@@ -85,6 +88,7 @@ class RawTable:
     unmatched: frozenset[int] = frozenset()
     respelled: frozenset[int] = frozenset()
     faults: dict[int, StorageFault] = field(default_factory=dict)
+    times: frozenset[int] = frozenset()
 
     @property
     def rows(self) -> int:

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from distsi_flower.errors import InputError
 from distsi_flower.settings.files import DataFile
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.spelling import fold
@@ -12,7 +13,7 @@ from distsi_flower.spelling import fold
 from .patterns import is_long_code
 from .raw import RawTable
 from .reading import read_table
-from .reading.summary_rows import refuse_summary_rows
+from .reading.summary_rows import screened_for_summaries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,15 +22,16 @@ Source = Callable[[frozenset[str]], RawTable]
 """Given the folded names of the columns to keep as text, it reads the table."""
 
 
-def frame_source(frame: "pd.DataFrame", *, is_simulated: bool = False) -> Source:
-    """A simulated table holds nothing but patients, so it is spared the search for totals."""
+def frame_source(frame: "pd.DataFrame", summary_rows: object = None) -> Source:
+    """Make a DataFrame a source. With `summary_rows="none"` it is spared the search for totals."""
     from .reading.frames import from_frame
+
+    if summary_rows not in (None, "none"):
+        raise InputError(f'`summary_rows` is {summary_rows!r}. Give "none", or leave it out.')
 
     def source(as_text: frozenset[str]) -> RawTable:
         table = from_frame(frame, as_text)
-        if not is_simulated:
-            refuse_summary_rows(table)
-        return table
+        return table if summary_rows else screened_for_summaries(table)
 
     return source
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
@@ -27,6 +28,7 @@ def analyze(
     family: str | None = None,
     policy: Mapping[str, object] | None = None,
     site_logs: str | os.PathLike[str] | None = None,
+    summary_rows: Literal["none"] | None = None,
     **keys: object,
 ) -> Results:
     """Select a model at several sites, and estimate it with intervals that allow for the selection.
@@ -46,6 +48,8 @@ def analyze(
         Changes to every site's policy on what may leave it, as in `{"min_rows": 20}`.
     site_logs : str or path-like, optional
         A folder for the sites' private logs, which may quote cells.
+    summary_rows : {"none"}, optional
+        Says that no row of a DataFrame is a total or the like, should a patient look like one.
     **keys
         The other keys of `Study`, such as `penalty`, `method` and `level`. Like `outcome` and
         `family`, they replace those of a study that is given.
@@ -77,11 +81,13 @@ def analyze(
     """
     keys |= given_keys(outcome=outcome, family=family)
     if isinstance(sites, Study):
+        # Beside a file it is refused as in a study file, with the advice on where it goes.
+        keys |= given_keys(summary_rows=summary_rows)
         stated = {key: getattr(sites, key) for key in sites.model_fields_set}
         study = validate(Study, stated | keys, source="the call to analyze")
         sources = site_sources(study)
     elif isinstance(sites, Mapping) and "sites" not in keys:
-        sources = _frame_sources(sites)
+        sources = _frame_sources(sites, summary_rows)
         study = validate(Study, keys | {"sites": list(sites)}, source="the call to analyze")
         if len(tuple(study.sites)) < len(sites):
             raise InputError("Two sites have the same name but for case or spaces. Rename one.")
@@ -95,11 +101,11 @@ def analyze(
     return results_of(run_locally(job, sources))
 
 
-def _frame_sources(frames: Mapping[str, pd.DataFrame]) -> dict[str, Source]:
+def _frame_sources(frames: Mapping[str, pd.DataFrame], summary_rows: object) -> dict[str, Source]:
     for name, frame in frames.items():
         if not isinstance(frame, pd.DataFrame):
             raise InputError(
                 f"Site {name!r} is a {type(frame).__name__}. Give a pandas DataFrame, or name "
                 "the files in a study file and call analyze(load_study(path))."
             )
-    return {label_of(name): frame_source(frame) for name, frame in frames.items()}
+    return {label_of(name): frame_source(frame, summary_rows) for name, frame in frames.items()}

@@ -34,6 +34,7 @@ def lottery(
     outcome: object = None,
     family: object = None,
     site_logs: str | os.PathLike[str] | None = None,
+    summary_rows: object = None,
     **keys: object,
 ) -> LotteryResults:
     """Find a p-value for every term of one table, valid after selection, also with p > n.
@@ -51,6 +52,8 @@ def lottery(
         The kind of model, such as "gaussian", "binomial" or "poisson". Required with a DataFrame.
     site_logs : str or path-like, optional
         A folder for the log of how the table was read, which may quote cells.
+    summary_rows : {"none"}, optional
+        Says that no row of a DataFrame is a total or the like, should a patient look like one.
     **keys
         The lottery's own keys: `repeats`, `subsamples`, `share`, `gamma_min`, `familywise` and
         `level`, which here is that of significance. Also the keys of `Study` that describe the
@@ -83,9 +86,9 @@ def lottery(
     keys |= given_keys(outcome=outcome, family=family)
     if isinstance(data, pd.DataFrame):
         settings = validate(Lottery, keys, source="the call to lottery")
-        source = frame_source(data)
+        source = frame_source(data, summary_rows)
     else:
-        settings = load_keys(Lottery, Path(data), keys)
+        settings = load_keys(Lottery, Path(data), keys | given_keys(summary_rows=summary_rows))
         if settings.data is None:
             raise InputError(f"In {data}: `data` is missing. Add it, as in `data: patients.csv`.")
         source = file_source(settings.data)

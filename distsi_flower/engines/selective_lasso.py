@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,7 @@ class SelectiveLasso(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         The default is "mle", or "robust" if `fit` is given `clusters`.
     level : float, default 0.95
         The intervals' confidence level.
-    policy, site_logs : optional
+    policy, site_logs, summary_rows : optional
         As in `analyze`.
 
     Attributes
@@ -117,6 +117,7 @@ class SelectiveLasso(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         level: float = 0.95,
         policy: Mapping[str, object] | None = None,
         site_logs: str | os.PathLike[str] | None = None,
+        summary_rows: Literal["none"] | None = None,
     ) -> None:
         self.family = family
         self.event = event
@@ -141,6 +142,7 @@ class SelectiveLasso(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.level = level
         self.policy = policy
         self.site_logs = site_logs
+        self.summary_rows = summary_rows
 
     def fit(
         self,

@@ -1,10 +1,12 @@
 """Rows that are no patient's are refused by their place, and patients' rows never are."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from distsi_flower import InputError, analyze, load_study
+from distsi_flower import InputError, SelectiveLasso, analyze, load_study, lottery
 from distsi_flower.data.reading import read_table
 from distsi_flower.data.reading.frames import from_frame
 from distsi_flower.data.reading.summary_rows import find_summary_rows
@@ -130,6 +132,49 @@ def test_the_centre_is_told_the_place_and_the_site_the_cells(tmp_path, table, me
 def test_a_total_is_refused_in_a_dataframe_too():
     with pytest.raises(InputError, match="The last row looks like a total"):
         fit({"a": SUMMARIES["a total"]})
+
+
+OPERATED = NUMBERS.assign(operation=["partial"] * 59 + ["total"])
+CALLS = {
+    "analyze": lambda table, **keys: fit({"a": table}, **keys).nobs,
+    "lottery": lambda table, **keys: (
+        lottery(table, outcome="y", family="gaussian", repeats=2, **keys)._record.rows
+    ),
+    "SelectiveLasso": lambda table, **keys: (
+        SelectiveLasso("gaussian", **keys).fit(table.drop(columns="y"), table["y"]).results_.nobs
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize(
+    "table", [OPERATED, stacked(NUMBERS[1:], NUMBERS[1:].sum())], ids=["a word", "its values"]
+)
+def test_a_dataframe_can_overrule_an_alarm_about_totals(call, table):
+    with pytest.raises(InputError, match="The last row looks like a total") as refusal:
+        CALLS[call](table)
+    assert "operation" not in str(refusal.value)
+    key, value = re.search(r'`(\w+)="(\w+)"`', str(refusal.value)).groups()
+    # The policy leaves out the one patient with that operation.
+    assert CALLS[call](table, **{key: value}) >= 59
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("call", CALLS)
+def test_a_word_in_an_excluded_column_raises_no_alarm(call):
+    assert CALLS[call](OPERATED, exclude=["operation"]) == 60
+
+
+def test_nor_does_it_in_a_file(tmp_path):
+    assert analyze(load_study(write_study(tmp_path, {"a": OPERATED}, predictors="age"))).nobs == 60
+
+
+@pytest.mark.parametrize("statistic", ["sum", "mean"])
+def test_a_summary_of_one_column_is_refused_though_its_label_is_excluded(statistic):
+    table = stacked(TABLE[["patient", "y"]], summary(statistic, statistic, of=TABLE[["y"]]))
+    with pytest.raises(InputError, match="The last row looks like a total or another"):
+        fit({"a": table}, exclude="patient")
 
 
 def test_a_patient_with_words_for_a_number_is_no_note():

@@ -4,12 +4,14 @@ import gzip
 import io
 import lzma
 import zipfile
+from functools import partial
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
+import yaml
 
 from distsi_flower import InputError, Study, analyze
 from distsi_flower.data import raw as limits
@@ -84,6 +86,19 @@ def in_a_zip(save):
     return pack
 
 
+def ods_without(*parts):
+    def save(path):
+        with zipfile.ZipFile(save_sheet(path, "ods", rows_of(TABLE))) as archive:
+            kept = {name: archive.read(name) for name in archive.namelist() if name not in parts}
+        path.write_bytes(zipped(kept))
+
+    return save
+
+
+def parquet_indexed_by(name, **keys):
+    return TABLE.assign(id=TABLE.index * 7).set_index(name, **keys).to_parquet
+
+
 FORMS = {
     "byte-order mark": CSV.encode("utf-8-sig"),
     "utf-16": TABLE.to_csv(index=False, sep="\t").encode("utf-16"),
@@ -117,6 +132,9 @@ FORMS = {
     "r's row names, unquoted": TABLE.to_csv(sep="\t", index_label=False),
     "xls": lambda path: save_sheet(path, "xls", rows_of(TABLE)),
     "ods": lambda path: save_sheet(path, "ods", [["Audit"], [], *rows_of(TABLE)]),
+    "ods without its mimetype": ods_without("mimetype"),
+    "ods without its manifest": ods_without("mimetype", "META-INF/manifest.xml"),
+    "such an ods in a zip": in_a_zip(ods_without("mimetype")),
     "spss": spss,
     "packed spss": lambda path: spss(path, compress=True),
     "spss in a zip": in_a_zip(spss),
@@ -124,6 +142,9 @@ FORMS = {
     "xlsx": workbook(),
     "xlsx with title": workbook(title=True),
     "parquet": TABLE.to_parquet,
+    "parquet with a column as its index": parquet_indexed_by("x0"),
+    "parquet whose index is also a column": parquet_indexed_by("x0", drop=False),
+    "parquet with such an index of two levels": parquet_indexed_by(["id", "ward"], drop=False),
     "stata": stata_with_value_labels,
     "old stata": lambda path: TABLE.to_stata(path, write_index=False, version=114),
     "sas transport": lambda path: pyreadstat.write_xport(TABLE, path, table_name="A"),
@@ -190,6 +211,16 @@ FAULTS = {
     "xml": (TABLE.to_xml(parser="etree"), "is XML"),
     "xz": (lzma.compress(CSV.encode()), "another method than zip"),
     "two tables in a zip": (zipped({"a.csv": CSV, "b.csv": CSV}), "2 files that could be"),
+    "an empty zip": (zipped({}), "zip is empty"),
+    "a text document": (
+        zipped({"mimetype": "application/vnd.oasis.opendocument.text", "content.xml": ""}),
+        "no workbook",
+    ),
+    **{
+        f"an empty {kind}": (partial(save_sheet, kind=kind, rows=rows), "workbook is empty")
+        for kind, rows in [("xlsx", []), ("xls", []), ("ods", [[None]])]
+    },
+    "a workbook of spaces": (partial(save_sheet, kind="xlsx", rows=[[" "]]), "workbook is empty"),
     "a zip in a zip": (zipped({"a.zip": zipped({"a.csv": CSV})}), "another archive"),
     "a last column with no name": (
         "Nr,x0,x1,x2,ward\n" + TABLE.to_csv(header=False),
@@ -204,6 +235,33 @@ def test_a_faulty_file_is_refused_with_the_site_and_the_cause(run, fault):
     content, cause = FAULTS[fault]
     with pytest.raises(InputError, match=f"Site 'a': .*{cause}"):
         run(content)
+
+
+@pytest.mark.parametrize(
+    ("state", "options", "cause"),
+    [("hidden", {}, "a hidden one"), ("visible", {"sheet": "Notes"}, "nothing on its sheet")],
+)
+def test_an_empty_sheet_leads_to_the_one_with_the_table(run, state, options, cause):
+    def save(path):
+        workbook()(path)
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()))
+        book["Data"].sheet_state = state
+        book.save(path)
+
+    with pytest.raises(InputError, match=cause) as refusal:
+        run(save, **options)
+    sheet = yaml.safe_load(str(refusal.value).split("`")[1])["sheet"]
+    assert distance(run(save, sheet=sheet).table, CLEAN.table) < 1e-9
+
+
+@pytest.mark.parametrize("line_end", [b"\r\n", b"\n"])
+def test_a_portable_spss_file_gives_the_numbers_that_were_typed(tmp_path, line_end):
+    path, table = tmp_path / "a", TABLE.assign(ward=TABLE.index % 2)
+    pyreadstat.write_por(table, path)
+    path.write_bytes(path.read_bytes().replace(b"\r\n", line_end))
+    read = read_table(DataFile(file=path))
+    assert read.names == tuple(map(str.upper, table))
+    assert read.numbers.tolist() == table.to_numpy().tolist()
 
 
 def test_blocks_do_not_split_a_quoted_cell(run, monkeypatch):

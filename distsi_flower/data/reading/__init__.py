@@ -9,7 +9,7 @@ from distsi_flower.settings.files import DataFile
 from ..raw import Labels, RawTable, StorageFault
 from .long_codes import with_shortened_codes_marked
 from .stored import StoredTable, stored_table
-from .summary_rows import refuse_summary_rows
+from .summary_rows import screened_for_summaries
 
 _WORKBOOKS = ("xlsx", "xls", "ods")
 
@@ -52,7 +52,7 @@ def read_table(options: DataFile, as_text: Collection[str] = ()) -> RawTable:
             detail=repr(error),
         ) from None
     if options.summary_rows != "none":
-        refuse_summary_rows(table)
+        table = screened_for_summaries(table)
     return recoded(with_shortened_codes_marked(table, codes), options, as_text)
 
 
@@ -69,12 +69,13 @@ def _read(stored: StoredTable, options: DataFile, as_text: Collection[str]) -> R
 
     codes: dict[int, Labels] = {}
     faults: dict[int, StorageFault] = {}
+    times: set[int] = set()
     if stored.kind in _WORKBOOKS:
         frame, faults = read_workbook(stored, options)
     elif stored.kind == "parquet":
         frame = read_parquet(stored)
     else:
-        frame, codes = read_statistical(stored, options)
+        frame, codes, times = read_statistical(stored, options)
     frame = frame.set_axis(renamed(frame.columns, options), axis=1)
     table = from_frame(frame, as_text, options.decimal, in_spreadsheet=stored.kind in _WORKBOOKS)
-    return replace(table, codes=codes, faults=faults | table.faults)
+    return replace(table, codes=codes, faults=faults | table.faults, times=table.times | times)

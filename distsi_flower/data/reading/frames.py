@@ -1,7 +1,10 @@
 """A pandas DataFrame as a RawTable. Formats that store types come this way too."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
+from datetime import time, timedelta
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,9 @@ from .long_codes import are_rounded, has_long_codes
 from .numerals import Notation, doubtful_text_columns
 
 _CELLS_TO_JUDGE_BY = 1000
+_DAY = np.timedelta64(1, "D")
+_CONTROL = re.compile(r"[\x00-\x1f]")
+_DURATIONS = frozenset({timedelta, pd.Timedelta, np.timedelta64})
 
 _Factors = tuple[np.ndarray, list[object]]
 
@@ -35,6 +41,11 @@ def from_frame(
     long = {j for j in coded if dtypes[j].kind in "iu" and has_long_codes(frame.iloc[:, j])}
     is_plain = all(isinstance(each, np.dtype) and each.kind in "biuf" for each in set(dtypes))
     columns = [] if is_plain and not long else [cells for _, cells in frame.items()]
+    times = {j for j, cells in enumerate(columns) if _is_of_times(cells)}
+    for j, cells in enumerate(columns):
+        if j not in coded and (days := _in_days(cells)) is not None:
+            columns[j], dtypes[j] = days, days.dtype
+            times.add(j)
     written = {
         j: _factorize(cells)
         for j, cells in enumerate(columns)
@@ -67,7 +78,34 @@ def from_frame(
         is_text = j in categories and any(map(is_long_code, texts))
         column = pa.array([*texts, ""], pa.string()).take(codes % (len(texts) + 1))
         builder.add(j, 0, column, is_text=is_text)
-    return replace(builder.table(len(frame)), categories=frozenset(categories), faults=faults)
+    table = builder.table(len(frame))
+    return replace(table, categories=frozenset(categories), faults=faults, times=frozenset(times))
+
+
+def _is_of_times(cells: pd.Series) -> bool:
+    """Tell whether a column's type is one of dates, times or periods. A year is only a number."""
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return not str(cells.dtype).startswith("period[Y")
+    if isinstance(cells.dtype, pd.ArrowDtype):
+        return bool(pa.types.is_temporal(cells.dtype.pyarrow_dtype))
+    return cells.dtype.kind in "mM"
+
+
+def _in_days(cells: pd.Series) -> pd.Series | None:
+    """Return a column of durations as numbers of days, or None if it has no duration."""
+    if cells.dtype.kind == "m":
+        return pd.Series(pa.array(cells).to_numpy(zero_copy_only=False) / _DAY)
+    if cells.dtype != object or _DURATIONS.isdisjoint(map(type, cells.to_numpy())):
+        return None
+
+    def days(cell: object) -> object:
+        if isinstance(cell, time):  # So a workbook gives a duration of under a day.
+            cell = timedelta(hours=cell.hour, minutes=cell.minute, seconds=cell.second)
+        if isinstance(cell, np.timedelta64):
+            return cell / _DAY
+        return cell / timedelta(days=1) if isinstance(cell, timedelta) else cell
+
+    return pd.Series([days(cell) for cell in cells], dtype=object)
 
 
 def _numeric_codes(frame: pd.DataFrame, j: int, written: dict[int, _Factors]) -> pd.Series | None:
@@ -88,16 +126,40 @@ def _factorize(cells: pd.Series) -> _Factors:
         return codes, [names[level] for level in levels]
     try:
         codes, distinct = pd.factorize(cells)
-    except (TypeError, NotImplementedError):  # Lists and the like.
-        codes, distinct = pd.factorize(cells.map(str))
-    return codes, distinct.tolist()
+        return codes, distinct.tolist()
+    except (TypeError, ValueError, NotImplementedError, OverflowError):
+        codes, distinct = pd.factorize(_spelled_out(cells))
+        return codes, distinct.tolist()
+
+
+def _spelled_out(cells: pd.Series) -> pd.Series:
+    """Return as text or bytes the cells that pandas cannot compare or Python cannot hold.
+
+    Those are lists and the like, dates beyond the calendar, and text that is not UTF-8.
+    """
+    if cells.dtype == object:
+        return cells.map(str, na_action="ignore")
+    stored = pa.array(cells)
+    if pa.types.is_timestamp(stored.type):
+        stored = stored.cast(pa.timestamp(stored.type.unit))  # Its zone may be unknown here.
+    if pa.types.is_temporal(stored.type):
+        return pd.Series(stored.cast(pa.string()).to_pylist(), dtype=object)
+    if not pa.types.is_nested(stored.type):
+        return pd.Series(stored.cast(pa.large_binary()).to_pylist(), dtype=object)
+    try:
+        return _spelled_out(pd.Series(stored.to_pylist(), dtype=object))
+    except (ValueError, OverflowError):
+        rows = (stored.slice(i, 1) for i in range(len(stored)))
+        return pd.Series([None if row.null_count else str(row) for row in rows], dtype=object)
 
 
 def _text_of(cell: object, notation: Notation) -> str:
     if isinstance(cell, bytes):
-        return cell.decode(errors="replace")
+        # No byte is lost, or two patients' binary identifiers could become one.
+        text = cell.decode(errors="backslashreplace")
+        return f"0x{cell.hex()}" if _CONTROL.search(text) else text
     if isinstance(cell, bool | np.bool_):
         return str(int(cell))
-    if isinstance(cell, float):
+    if isinstance(cell, float | np.floating | Decimal):
         return label_of(cell).replace(".", notation.decimal or ".")
     return str(cell).encode(errors="replace").decode()

@@ -1,10 +1,12 @@
 """The sheets of an OpenDocument workbook, by calamine."""
 
 import io
+import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from functools import partial
 from typing import IO, NamedTuple
 from xml.etree.ElementTree import Element, iterparse
@@ -18,6 +20,10 @@ from .sheet import Gap, Sheet
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _VALUES = {f"{_OFFICE}{kind}value" for kind in ("", "string-", "boolean-", "date-", "time-")}
+_DURATION = re.compile(r"(-?)PT(\d{1,9})H(\d\d?)M(\d\d?(?:\.\d+)?)S")
+
+_SPREADSHEET = b"application/vnd.oasis.opendocument.spreadsheet"
+_MANIFEST = "META-INF/manifest.xml"
 
 # calamine cuts a sheet off at this size, in silence.
 _ROWS, _COLUMNS = 2**20, 2**14
@@ -37,7 +43,7 @@ class _Marks(NamedTuple):
 @contextmanager
 def open_sheets(file: IO[bytes]) -> Iterator[list[Sheet]]:
     try:
-        workbook = CalamineWorkbook.from_filelike(file)
+        workbook = CalamineWorkbook.from_filelike(_with_every_part(file))
     except PasswordError:
         raise InputError("The workbook has a password. Save a copy without one.") from None
     except CalamineError as error:
@@ -57,6 +63,26 @@ def open_sheets(file: IO[bytes]) -> Iterator[list[Sheet]]:
         ]
 
 
+def _with_every_part(file: IO[bytes]) -> IO[bytes]:
+    """Add, in memory, the parts that calamine asks for and that some programs leave out."""
+    with zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+        if "mimetype" in names and not archive.read("mimetype").startswith(_SPREADSHEET):
+            raise InputError(
+                "The file is an OpenDocument text, drawing or presentation, and no workbook. Copy "
+                "the table into a spreadsheet, and save that."
+            )
+    file.seek(0)
+    parts = {"mimetype": _SPREADSHEET, _MANIFEST: b"<manifest/>"}
+    if absent := parts.keys() - names:
+        file = io.BytesIO(file.read())
+        with zipfile.ZipFile(file, "a") as archive:
+            for name in absent:
+                archive.writestr(name, parts[name])
+        file.seek(0)
+    return file
+
+
 def _rows(
     workbook: CalamineWorkbook, title: str, errors: dict[int, list[int]]
 ) -> Iterator[Sequence[object]]:
@@ -68,7 +94,15 @@ def _rows(
         for j in errors.get(i, ()):
             if j < len(row):
                 row[j] = "#N/A"
-        yield row
+        yield [_value(cell) if isinstance(cell, str) else cell for cell in row]
+
+
+def _value(text: str) -> object:
+    """Read a duration of a day or more, which calamine leaves as the file writes it."""
+    if not (found := _DURATION.fullmatch(text)):
+        return text
+    hours, minutes, seconds = map(float, found.groups()[1:])
+    return timedelta(hours=hours, minutes=minutes, seconds=seconds) * (-1 if found[1] else 1)
 
 
 def _marks_by_sheet(file: IO[bytes]) -> dict[str, _Marks]:

@@ -26,6 +26,7 @@ _SIGNATURES = {
     "sav": rb"\$FL[23]@\(#\)",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
+    "por": rb".{200,480}SPSSPORT[A-Z]\w/",
 }
 
 # Formats that are not read, by what a message calls them.
@@ -35,6 +36,7 @@ _OTHER_SIGNATURES = {
     "an Arrow or Feather file": rb"ARROW1\x00|FEA1\x00",
     "an SQLite database": rb"SQLite format 3\x00",
     "an SPSS file with a password": rb"\x1c\x00{7}ENCRYPTED",
+    "a library packed by SAS's PROC CPORT": rb"\*\*COMPRESSED\*\* |LIB CONTROL ",
     "packed by another method than zip or gzip": (
         rb"BZh\d1AY&SY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]"
     ),
@@ -50,6 +52,7 @@ _OTHER_TEXTS = {
 _OTHER_ZIPS = {
     "xl/workbook.bin": "a binary Excel workbook (xlsb)",
     "word/document.xml": "a Word document",
+    "ppt/presentation.xml": "a PowerPoint presentation",
     "Index/Document.iwa": "an Apple Numbers document",
 }
 _NO_TABLE = re.compile(
@@ -128,20 +131,26 @@ def _kind_of_zip(stored: StoredTable) -> str:
     """Workbooks are zips too."""
     with stored.open() as file, zipfile.ZipFile(file) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist()}
+        # The standard lets an OpenDocument file go without its `mimetype`.
+        is_ods = "content.xml" in sizes and (
+            "mimetype" in sizes or b":opendocument:" in archive.open("content.xml").read(4096)
+        )
     for member, name in _OTHER_ZIPS.items():
         if member in sizes:
             raise _not_read(name)
-    if "[Content_Types].xml" not in sizes and not {"mimetype", "content.xml"} <= sizes.keys():
+    if not is_ods and sizes.keys().isdisjoint({"[Content_Types].xml", "xl/workbook.xml"}):
         return "zip"
     check_size(sum(sizes.values()), stored.size, MAX_WORKBOOK_BYTES)
-    return "ods" if "content.xml" in sizes else "xlsx"
+    return "ods" if is_ods else "xlsx"
 
 
 def _only_member(path: Path) -> IO[bytes]:
     with zipfile.ZipFile(path) as archive:
         files = [each for each in archive.infolist() if not each.is_dir()]
         members = [each for each in files if not _NO_TABLE.search(each.filename)] or files
-        if len(members) != 1:
+        if not members:
+            raise InputError("The zip is empty. Check that the export finished.")
+        if len(members) > 1:
             raise DataError(
                 f"The zip holds {len(members)} files that could be the table. Unpack it, and name "
                 "the table's own file.",

@@ -10,6 +10,7 @@ look odd.
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -19,7 +20,8 @@ import numpy as np
 from distsi_flower.errors import DataError
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
-from ..raw import RawTable
+from ..columns import IF_NO_SUMMARY
+from ..raw import RawTable, StorageFault
 from .oddness import oddness
 from .places import cells_of, name_rows
 
@@ -57,32 +59,56 @@ _STATISTICS: tuple[Callable[[Floats], Any], ...] = (
 )
 
 
-def refuse_summary_rows(table: RawTable) -> None:
+def screened_for_summaries(table: RawTable) -> RawTable:
+    """Refuse a table that has a summary among its rows.
+
+    A last row that has only a word such as "total" against it may be a patient's, as after a total
+    hip replacement. That word is a fault of its column, and stops only a study that uses it.
+    """
     if rows := find_summary_rows(table):
         raise DataError(
             f"{name_rows(rows, table.rows)} like a total or another summary of the other rows, and "
-            "not a patient. Remove every such row. If it is a patient after all, put "
-            "`summary_rows: none` beside the site's `file`.",
+            f"not a patient. Remove every such row. {IF_NO_SUMMARY}",
             detail=cells_of(table, rows),
         )
+    faults: dict[int, StorageFault] = dict.fromkeys(_labelled_as_total(table), "total")
+    return replace(table, faults=faults | table.faults) if faults else table
 
 
 def find_summary_rows(table: RawTable) -> list[int]:
-    found = {table.rows - 1} if _is_labelled_as_total(table) else set()
-    if table.rows >= _MIN_ROWS:
-        with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        is_total = bool(_labelled_as_total(table)) and _could_summarise(table)
+        found = {table.rows - 1} if is_total else set()
+        if table.rows >= _MIN_ROWS:
             found |= _Search(table).summaries()
     return sorted(found)
 
 
-def _is_labelled_as_total(table: RawTable) -> bool:
-    """Whether the last row is, whatever its values."""
-    return table.rows > 0 and any(
-        (last := labels.codes[-1]) >= 0
+def _labelled_as_total(table: RawTable) -> list[int]:
+    """Return the columns in which the last row, and no other, has a word such as "total"."""
+    return [
+        j
+        for j, labels in table.texts.items()
+        if table.rows
+        and (last := labels.codes[-1]) >= 0
         and _TOTAL.fullmatch(labels.labels[last])
         and np.sum(labels.codes == last) == 1
-        for labels in table.texts.values()
-    )
+    ]
+
+
+def _could_summarise(table: RawTable) -> bool:
+    """Tell whether a third of the last row's numbers are sums, means or far beyond the others."""
+    values, signs = table.numbers[-1, :_COLUMNS_SEEN], []
+    for j in np.flatnonzero(np.isfinite(values)):
+        cells, value = table.numbers[:-1, j], values[j]
+        cells, tolerance = cells[np.isfinite(cells)], float(_tolerances(value))
+        if len(cells) > 1 and np.ptp(cells) > 0:
+            signs.append(
+                abs(value) > _FAR * np.abs(cells).max()
+                or (abs(cells.sum() - value) <= tolerance and np.count_nonzero(cells) > 1)
+                or _is_statistic(value, cells, tolerance, of_any_kind=False)
+            )
+    return bool(signs and 3 * sum(signs) >= len(signs))
 
 
 class _Candidate(NamedTuple):

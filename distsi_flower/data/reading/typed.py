@@ -14,6 +14,10 @@ from ..raw import MAX_CELLS, Labels, check_shape, check_size
 from .declared_width import declared_width
 from .long_codes import has_long_codes
 from .stored import StoredTable
+from .times import as_displayed
+
+# A portable file writes numbers in base 30, and 0.1 comes back with an error in its last digit.
+_PORTABLE_DIGITS = 14
 
 
 def read_parquet(stored: StoredTable) -> pd.DataFrame:
@@ -25,20 +29,47 @@ def read_parquet(stored: StoredTable) -> pd.DataFrame:
         groups = map(about.row_group, range(about.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups), stored.size)
         table = file.read()
-    frame: pd.DataFrame = table.to_pandas()
-    frame = frame.reset_index() if any(frame.index.names) else frame
+    for j, cells in enumerate(table.columns):
+        try:
+            cells.validate(full=cells.type in (pa.string(), pa.large_string()))
+        except pa.ArrowInvalid:  # Some programs write text in another encoding than UTF-8.
+            as_bytes = cells.cast(pa.large_binary())
+            table = table.set_column(j, table.column_names[j], as_bytes)
+    frame = _with_index_as_columns(table.to_pandas(types_mapper=_unconverted))
     for name, cells in zip(table.column_names, table.columns, strict=True):
         # pandas would make floats of whole numbers that have a gap among them.
-        is_whole = cells.null_count and pa.types.is_integer(cells.type) and name in frame
+        is_whole = cells.null_count and pa.types.is_integer(cells.type)
         if is_whole and has_long_codes(exact := cells.to_pandas(types_mapper=pd.ArrowDtype)):
-            frame[name] = exact.array
+            for j in np.flatnonzero(frame.columns == name)[:1].tolist():
+                frame.isetitem(j, exact.array)
     return frame
+
+
+def _unconverted(kind: pa.DataType) -> pd.ArrowDtype | None:
+    """Keep in Arrow's form the types that may hold a value which Python's cannot."""
+    tests = pa.types.is_temporal, pa.types.is_nested, pa.types.is_large_binary
+    return pd.ArrowDtype(kind) if any(is_so(kind) for is_so in tests) else None
+
+
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make columns of a named index, apart from any level that a column repeats."""
+    if not any(frame.index.names):
+        return frame
+    levels = frame.index.nlevels
+    frame = frame.reset_index(allow_duplicates=True)
+    copies = {
+        i
+        for i in range(levels)
+        for j in np.flatnonzero(frame.columns == frame.columns[i]).tolist()
+        if j >= levels and frame.iloc[:, i].astype(str).equals(frame.iloc[:, j].astype(str))
+    }
+    return frame.iloc[:, [j for j in range(frame.shape[1]) if j not in copies]]
 
 
 def read_statistical(
     stored: StoredTable, options: DataFile
-) -> tuple[pd.DataFrame, dict[int, Labels]]:
-    """The table with value labels in place of their codes, and those codes.
+) -> tuple[pd.DataFrame, dict[int, Labels], set[int]]:
+    """Return the table with value labels for their codes, those codes, and the columns of times.
 
     What SPSS or Stata declares to be missing is missing, whatever its label.
     """
@@ -53,9 +84,15 @@ def read_statistical(
     limit = {} if rows else {"row_limit": min(MAX_CELLS // max(columns, 1) + 1, 2**31 - 1)}
     frame, about = _read(stored, options, **limit)
     check_shape(*frame.shape)
-    codes = {}
+    codes, times = {}, set()
     for j, name in enumerate(frame.columns):
-        if labels := about.variable_value_labels.get(name):
+        if about.readstat_variable_types[name] != "string":
+            display = about.original_variable_types[name] or ""
+            if (shown := as_displayed(frame[name], display, stored.kind)) is not None:
+                frame[name] = shown
+                times.add(j)
+        labels = about.variable_value_labels.get(name)
+        if labels and (j not in times or frame[name].dtype.kind in "if"):
             cells = frame[name].astype(object)
             is_labelled = cells.isin(list(labels))
             positions, distinct = pd.factorize(cells.where(is_labelled))
@@ -63,15 +100,23 @@ def read_statistical(
             frame[name] = cells.mask(is_labelled, cells.map(labels))
         elif about.readstat_variable_types[name] == "float" and frame[name].dtype.kind == "f":
             frame[name] = frame[name].astype(np.float32)
-    return frame, codes
+        elif stored.kind == "por" and frame[name].dtype.kind == "f":
+            frame[name] = frame[name].map(_as_typed)
+    return frame, codes, times
+
+
+def _as_typed(number: float) -> float:
+    return number if number.is_integer() else float(f"{number:.{_PORTABLE_DIGITS}g}")
 
 
 def _read(stored: StoredTable, options: DataFile, **keys: object) -> tuple[pd.DataFrame, Any]:
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{stored.kind}")
+    if stored.kind != "por":  # A portable file spells out its own character set.
+        keys["encoding"] = options.encoding
     with stored.open() as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # It is much quicker at a file that it opens itself.
-        frame, about = read(getattr(file, "name", file), encoding=options.encoding, **keys)
+        frame, about = read(getattr(file, "name", file), disable_datetime_conversion=True, **keys)
     return frame, about

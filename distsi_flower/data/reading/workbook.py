@@ -6,7 +6,7 @@ from importlib import import_module
 
 import pandas as pd
 
-from distsi_flower.errors import DataError
+from distsi_flower.errors import DataError, InputError
 from distsi_flower.settings.files import DataFile
 from distsi_flower.spelling import fold, label_of
 
@@ -24,10 +24,10 @@ _MAX_ROWS_OF_FORMULAS = 8
 class SheetError(DataError):
     """The sheet to read is in doubt. `titles` are those that it could be."""
 
-    def __init__(self, cause: str, titles: list[str], every_title: list[str]) -> None:
+    def __init__(self, cause: str, titles: list[str]) -> None:
         super().__init__(
             f"The workbook has {cause}. Name the right one, as in `{{file: a.xlsx, sheet: Data}}`.",
-            detail=f"The sheets are {every_title}.",
+            detail=f"The sheets with something on them are {titles}.",
         )
         self.titles = titles
 
@@ -59,14 +59,27 @@ def read_workbook(
 
 
 def _choose(sheets: Sequence[Sheet], name: str | None) -> Sheet:
-    if name:
-        found = [sheet for sheet in sheets if fold(sheet.title) == fold(name)]
+    wanted = [s for s in sheets if (fold(s.title) == fold(name) if name else s.is_visible)]
+    found = list(filter(_has_content, wanted))
+    if len(found) == 1:
+        return found[0]
+    filled = found or list(filter(_has_content, sheets))
+    if not filled:
+        raise InputError(
+            "The workbook is empty: no sheet has a value in it. Check that the export finished. If "
+            "its cells are all formulas, open it in a spreadsheet program and save it."
+        )
+    if found:
+        cause = f"{len(found)} sheets with something on them"
+    elif name:
+        cause = f"nothing on its sheet {name!r}" if wanted else f"no sheet {name!r}"
     else:
-        found = [sheet for sheet in sheets if sheet.is_visible and any(map(any, sheet.rows()))]
-    if len(found) != 1:
-        cause = f"no sheet {name!r}" if name else f"{len(found)} sheets with something on them"
-        raise SheetError(cause, [each.title for each in found], [each.title for each in sheets])
-    return found[0]
+        cause = "nothing on its visible sheets, and something on a hidden one"
+    raise SheetError(cause, [each.title for each in filled])
+
+
+def _has_content(sheet: Sheet) -> bool:
+    return any(cell and _text(cell) for row in sheet.rows() for cell in row)
 
 
 def _rows(sheet: Sheet) -> Rows:

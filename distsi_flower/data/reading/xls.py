@@ -1,8 +1,10 @@
 """The sheets of an Excel workbook in the format of 2003 and before, by xlrd."""
 
 import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from functools import partial
 from typing import IO, Any
 
@@ -14,6 +16,7 @@ from .sheet import Gap, Sheet
 
 # An xlsx workbook with a password is wrapped in the old format, under this name.
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
+_ELAPSED = re.compile(r"\[(hh?|mm?|ss?)\]", re.IGNORECASE)
 _HAS_PASSWORD = "The workbook has a password. Save a copy without one."
 
 
@@ -38,15 +41,18 @@ def open_sheets(file: IO[bytes]) -> Iterator[list[Sheet]]:
 
 def _rows(sheet: Any) -> Iterator[Sequence[object]]:
     for row in sheet.get_rows():
-        yield [_value(cell, sheet.book.datemode) for cell in row]
+        yield [_value(cell, sheet.book) for cell in row]
 
 
-def _value(cell: Any, datemode: int) -> object:
+def _value(cell: Any, book: Any) -> object:
     if cell.ctype == xlrd.XL_CELL_ERROR:
         return xlrd.error_text_from_code[cell.value]
     if cell.ctype == xlrd.XL_CELL_DATE:
+        display = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
         with suppress(OverflowError):
-            return xlrd.xldate_as_datetime(cell.value, datemode)
+            if _ELAPSED.search(display):
+                return timedelta(days=cell.value)
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
     return cell.value
 
 
