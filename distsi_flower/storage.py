@@ -1,11 +1,15 @@
 """Writing files so that a crash leaves the old content or the new, and secrets stay private."""
 
 import os
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from distsi_flower.errors import InputError
 
 _PRIVATE = 0o600
+_LOCK_WAIT_SECONDS = 600
 
 
 def prepare_folder(folder: Path, *, private: bool = False) -> None:
@@ -42,6 +46,44 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait until no other process or thread is within a block that locks this path.
+
+    The file is an empty SQLite database, since SQLite locks a file on every system, and the lock
+    ends with the process that holds it. Messages give no path, as a site's may go to the centre.
+    """
+    import sqlite3
+
+    name, deadline = f"{path.parent.name}/{path.name}", time.monotonic() + _LOCK_WAIT_SECONDS
+    try:
+        # Each wait is short, since Ctrl-C cannot end one.
+        database = sqlite3.connect(path, timeout=0.2, isolation_level=None)
+    except sqlite3.Error as error:
+        raise _unlockable(name, error) from None
+    with closing(database):
+        while True:
+            try:
+                database.execute("PRAGMA journal_mode = MEMORY")
+                database.execute("BEGIN EXCLUSIVE")
+                break
+            except sqlite3.Error as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                    raise _unlockable(name, error) from None
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"Another command has held {name} for {_LOCK_WAIT_SECONDS // 60} minutes. Let "
+                    "it end, or stop it, and give this one again."
+                )
+        yield
+
+
+def _unlockable(name: str, cause: Exception) -> InputError:
+    return InputError(
+        f"Cannot lock {name}: {cause}. Delete that file, and check that its folder is writable."
+    )
 
 
 def _write(path: Path, content: str | bytes, mode: str, permissions: int) -> None:

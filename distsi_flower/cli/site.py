@@ -15,6 +15,7 @@ _DEFAULT_FOLDER = Path("site")
 
 Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The site's folder.")]
 Data = Annotated[Path | None, typer.Option(metavar="FILE", help="The site's table.")]
+Yes = Annotated[bool, typer.Option("--yes", help="Do not ask for confirmation.")]
 
 
 @app.command()
@@ -71,7 +72,7 @@ def approve(
             help="Answer even if its patients differ from an earlier study's by only one or two.",
         ),
     ] = False,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask for confirmation.")] = False,
+    yes: Yes = False,
     folder: Folder = _DEFAULT_FOLDER,
 ) -> None:
     """Show what a study would use and send, and allow this site to answer it."""
@@ -84,12 +85,43 @@ def approve(
     show_lines("\n".join(lines))
     for warning in warnings:
         warn(warning)
-    if sys.stdin.isatty() and not yes and not typer.confirm("Approve it?", err=True):
+    if not _confirms("Approve it?", yes):
         say("Nothing was approved.")
         return
     export = export_of(site_folder.settings()) if allow_difference else None
     site_folder.approvals().approve(study.scope, export)
     say(f"Approved. To end that, run `distsi site withdraw {study.scope.fingerprint}`.")
+
+
+@app.command("allow-peers")
+def allow_peers(
+    code: Annotated[str, typer.Argument(help="As this site's refusal gives it.")],
+    yes: Yes = False,
+    folder: Folder = _DEFAULT_FOLDER,
+) -> None:
+    """Let this site sum its patients among a set of sites that it has refused."""
+    from distsi_flower.engines.site_approval import peers_in_words
+    from distsi_flower.site.folder import SiteFolder
+    from distsi_flower.site.peer_sets import PeerSets
+
+    site_folder, code = SiteFolder(folder), code.strip().lower()
+    site_folder.settings()  # So that a wrong folder is not taken for a wrong code.
+    peer_sets = PeerSets(site_folder.ledger)
+    refused = peer_sets.refused(code)
+    if not refused.barred_by:
+        say("No refusal of that set of sites stands, so there is nothing to allow.")
+        return
+    show_lines("\n".join(peers_in_words(refused)))
+    if not _confirms("Allow it?", yes):
+        say("Nothing was allowed.")
+        return
+    with site_folder.locked():
+        peer_sets.allow(code, refused)
+    say("Allowed. By files, answer the request again. Otherwise the centre runs the study again.")
+
+
+def _confirms(question: str, yes: bool) -> bool:
+    return yes or not sys.stdin.isatty() or typer.confirm(question, err=True)
 
 
 @app.command()
@@ -99,10 +131,13 @@ def withdraw(
 ) -> None:
     """End a study's approval, at once. What has been sent cannot be taken back."""
     from distsi_flower.site.folder import SiteFolder
+    from distsi_flower.site.run_keys import KeyFolder
 
-    site_folder = SiteFolder(folder)
+    site_folder, fingerprint = SiteFolder(folder), fingerprint.strip().lower()
     is_required = site_folder.settings().policy.approval == "required"
-    site_folder.approvals().withdraw(fingerprint.strip().lower())
+    site_folder.approvals().withdraw(fingerprint)
+    with site_folder.locked():
+        KeyFolder(site_folder.ledger).erase_study(fingerprint)
     say("The approval is withdrawn.")
     if not is_required:
         warn("The site will still answer, since its policy lacks `approval: required`.")
@@ -116,7 +151,7 @@ def studies(folder: Folder = _DEFAULT_FOLDER) -> None:
 
     site_folder = SiteFolder(folder)
     site_folder.settings()  # So that a wrong folder is not taken for an empty history.
-    show_lines("\n".join(history_in_words(site_folder)))
+    show_lines("\n".join(history_in_words(site_folder, warn)))
 
 
 @app.command()

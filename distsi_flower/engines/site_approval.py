@@ -1,24 +1,26 @@
 """What a data manager reads: a study in plain words before approving it, and the site's history."""
 
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 
 from distsi_flower.data.sources import file_source, text_columns
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import DistSIError, site_log_advice
-from distsi_flower.federation.settings import SiteSettings
-from distsi_flower.methods import METHODS
-from distsi_flower.phrases import counted, joined, percent
+from distsi_flower.phrases import counted, joined, printable, quoted
 from distsi_flower.site.approvals import Approval
 from distsi_flower.site.cohort import cohort_of
 from distsi_flower.site.deployed import export_of
 from distsi_flower.site.exclusions import check_inclusion
 from distsi_flower.site.folder import SiteFolder
-from distsi_flower.site.ledger import Entry, Ledger
+from distsi_flower.site.ledger import Entry, Ledger, unreadable_record
 from distsi_flower.site.patient_sets import PatientSet
+from distsi_flower.site.peer_sets import PeerSet
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
+
+from .numbers_sent import numbers_sent, risks
 
 
 def study_in_words(study: Study, site_folder: SiteFolder) -> tuple[list[str], list[str]]:
@@ -53,11 +55,19 @@ def study_in_words(study: Study, site_folder: SiteFolder) -> tuple[list[str], li
                 "`--allow-difference`."
             )
     lines += ["", "This site would send no row and no identifier. It would send:"]
-    lines += _bulleted(_sends(study, name, settings))
-    return [*lines, "", "`distsi site try` prints each of those messages in full."], warnings
+    lines += _bulleted(numbers_sent(study, name, settings))
+    if name != study.penalty.tuning_site:
+        lines += ["", "What those numbers can still show:", *_bulleted(risks(study, settings))]
+    lines += ["", "`distsi site try` prints each of those messages in full."]
+    return _plain(lines), _plain(warnings)
 
 
-def _bulleted(lines: Iterator[str] | list[str]) -> list[str]:
+def _plain(lines: Iterable[str]) -> list[str]:
+    """Keep a name from starting a line of its own, by a line end or by a screenful of spaces."""
+    return [re.sub(r"(?<=\S) {3,}", "  ", printable(line)) for line in lines]
+
+
+def _bulleted(lines: Iterable[str]) -> list[str]:
     return [f"- {line}" for line in lines]
 
 
@@ -89,52 +99,40 @@ def _uses(study: Study) -> Iterator[str]:
         yield f"Terms that it builds: {joined(built)}."
 
 
-def _sends(study: Study, name: str, settings: SiteSettings) -> Iterator[str]:
-    policy = settings.policy
-    yield (
-        "The columns' names, the count at each level, counts of missing cells, and coarse typical "
-        f"values. None rests on under {policy.min_patients} patients."
+def peers_in_words(refused: PeerSet) -> list[str]:
+    """What a data manager accepts by allowing a set of sites that the site has refused."""
+    changed = (
+        f"The sites that came or went, or have a new key, are {quoted(refused.changed, 100)}."
+        if refused.changed
+        else "An earlier release did not record those sites, but logs/site.sent.log has them."
     )
-    if name == study.penalty.tuning_site:
-        yield "One number, the size of the penalty that suits your rows, and nothing after that."
-        return
-    if not study.secure_sums:
-        yield "The rounded mean and standard deviation of each column of numbers."
-    sums = "the score and the information matrix, which holds the products of each pair of columns"
-    if study.is_joint:
-        yield f"Exact sums over all those rows, on every candidate and then on the model: {sums}."
-    elif name in study.holdout_sites:
-        yield f"Exact sums over all those rows, on the columns that the other sites choose: {sums}."
-    else:
-        share = percent(1 - study.holdout_share)
-        yield f"The columns that a Lasso chooses on about {share} of those rows."
-        yield f"Exact sums over that share, and over the rest, on all the sites' choices: {sums}."
-    if not METHODS[study.method].assumes_model:
-        yield "Sums that are weighted by squared residuals, for a robust variance."
-    if study.time:
-        yield "The number of events, and sums for a test of proportional hazards, but no time."
-    if study.secure_sums:
-        yield (
-            "All those sums only inside a mask, so that the centre sees just the total over at "
-            f"least {policy.min_sites} sites."
-            + " Your policy waives its limits on patients within that total."
-            * policy.trust_secure_sums
-            + " Your config lists no `peers`, so you rely on the centre not to invent the others."
-            * (settings.peers is None)
-        )
+    lines = [
+        "This site was asked for a secure sum among:",
+        *_bulleted(f"{name!r}, whose key is {key}" for key, name in refused.sites.items()),
+        "",
+        f"It has summed what may be the same patients among other sites. {changed}",
+        "The centre could subtract the two totals, and read the sums of the sites that came or "
+        "went. If such a site trusts secure sums, no guard protects its patients in those sums. "
+        "Allow this only if each of them has agreed. It then holds for every study among the sites "
+        "above.",
+    ]
+    return _plain(lines)
 
 
-def history_in_words(site_folder: SiteFolder) -> list[str]:
+def history_in_words(site_folder: SiteFolder, warn: Callable[[str], None]) -> list[str]:
     """Each study that was approved or asked, the latest last."""
-    approvals, asked = site_folder.approvals().all(), dict[str, list[Entry]]()
-    for entry in Ledger(site_folder.ledger).history():
+    approvals, asked = site_folder.approvals().all(warn), dict[str, list[Entry]]()
+    ledger = Ledger(site_folder.ledger)
+    for path in ledger.cut_sets():
+        warn(str(unreadable_record(path)))
+    for entry in ledger.history(warn):
         asked.setdefault(entry.study, []).append(entry)
     latest = {study: each.approved for study, each in approvals.items()}
     latest |= {study: entries[-1].time for study, entries in asked.items()}
     lines = []
     for study in sorted(latest, key=latest.__getitem__):
         lines += [*_history_of(study, approvals.get(study), asked.get(study, [])), ""]
-    return lines[:-1] or ["No study has been approved here, and none has been asked."]
+    return _plain(lines[:-1]) or ["No study has been approved here, and none has been asked."]
 
 
 def _history_of(study: str, approval: Approval | None, entries: list[Entry]) -> Iterator[str]:

@@ -77,7 +77,10 @@ def public_key_of(private_key: bytes, source: str) -> str:
     try:
         key = serialization.load_ssh_private_key(private_key, None).public_key()
     except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InputError(f"{source} is damaged. Delete it, and join again for a new key.") from None
+        raise InputError(
+            f"{source} is damaged. Restore it from a backup. Or delete it, and join again for a "
+            "new key, which the centre must admit in place of the old before it begins a new run."
+        ) from None
     return key.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()
 
 

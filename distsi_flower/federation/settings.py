@@ -2,6 +2,8 @@
 
 import ipaddress
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -129,6 +131,19 @@ def load_settings(kind: type[S], path: Path, *, made_by: str) -> S:
     if not path.is_file():
         raise InputError(f"There is no {path}. Check the folder, or make it with `{made_by}`.")
     return validate(kind, read_yaml(path), source=str(path), folder=path.parent)
+
+
+@contextmanager
+def remedy_if_damaged(path: Path, remedy: str) -> Iterator[None]:
+    """Add to an error in reading one of a deployment's files how to get that file back."""
+    try:
+        yield
+    except InputError as error:
+        if not path.exists():
+            raise
+        raise InputError(
+            f"{error} If {path.name} is damaged, restore it from a backup, or {remedy}."
+        ) from None
 
 
 def address(host: object, port: int) -> str:

@@ -1,5 +1,6 @@
 """The studies that a site has approved, and the check of each request against them."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
@@ -29,8 +30,15 @@ class Approvals:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def all(self) -> dict[str, Approval]:
-        return {path.stem: _read(path) for path in sorted(self._folder.glob("*.json"))}
+    def all(self, warn: Callable[[str], None] = lambda text: None) -> dict[str, Approval]:
+        """Those that can be read. Each of the others is named in a warning."""
+        found = {}
+        for path in sorted(self._folder.glob("*.json")):
+            try:
+                found[path.stem] = _read(path)
+            except InputError as error:
+                warn(str(error))
+        return found
 
     def in_force(self, fingerprint: str) -> Approval | None:
         path = self._path(fingerprint)
@@ -42,6 +50,8 @@ class Approvals:
         self._write(scope.fingerprint, approval)
 
     def withdraw(self, fingerprint: str) -> None:
+        if self._path(fingerprint).exists():
+            _read(self._path(fingerprint))
         in_force = {name: each for name, each in self.all().items() if not each.withdrawn}
         if fingerprint not in in_force:
             others = f"Choose from {quoted(in_force)}." if in_force else "None is."
@@ -78,8 +88,9 @@ def _read(path: Path) -> Approval:
     except (ValidationError, InputError):
         # The centre may be told this, so it names no path.
         raise InputError(
-            f"The site cannot read its approval of the study {path.stem}. If a later release wrote "
-            "it, upgrade distsi-flower. Otherwise approve the study again."
+            f"The site cannot read approvals/{path.name} in its folder. If a later release wrote "
+            "it, upgrade distsi-flower. Otherwise approve that study again, or delete the file to "
+            "leave the study unapproved."
         ) from None
 
 

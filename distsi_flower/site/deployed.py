@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import json
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -18,8 +19,9 @@ from pydantic import ValidationError
 
 from distsi_flower.data.raw import Labels, RawTable
 from distsi_flower.data.sources import file_source
-from distsi_flower.errors import SEE_SITE_LOG, DataError, FederationError, InputError
+from distsi_flower.errors import SEE_SITE_LOG, FederationError, InputError
 from distsi_flower.federation.settings import SiteSettings
+from distsi_flower.phrases import printable
 from distsi_flower.protocol.messages import REQUESTS, Describe
 from distsi_flower.release import installed_release
 from distsi_flower.settings.files import DataFile
@@ -30,6 +32,8 @@ from .ledger import Entry, Ledger
 from .log import SiteLog, readable
 from .memory import Credentials
 from .oversight import Oversight
+from .peer_sets import PeerSets
+from .run_keys import KeyFolder
 from .site import Site
 
 _CHANGED = (
@@ -45,7 +49,18 @@ _READER = 4
 
 def answer_as_deployed(site_folder: SiteFolder, name: str, run: int, request: bytes) -> bytes:
     """`name` is what the centre calls the site. Like `Site.answer`, this never raises."""
-    log, first = _DeployedLog(site_folder, run, request), _first_stamp(site_folder, run)
+    log = _DeployedLog(site_folder, run, request)
+    try:
+        with site_folder.locked():
+            return _answer_alone(site_folder, name, run, request, log)
+    except InputError as error:
+        return log.refuse(error)
+
+
+def _answer_alone(
+    site_folder: SiteFolder, name: str, run: int, request: bytes, log: "_DeployedLog"
+) -> bytes:
+    first = _first_stamp(site_folder, run)
     is_new = not os.path.exists(first)  # noqa: PTH110 - `Path.exists` may raise.
     reply = _answer(site_folder, name, run, request, log)
     if is_new and log.has_refused:
@@ -79,7 +94,9 @@ def _site(site_folder: SiteFolder, name: str, run: int, log: SiteLog) -> Site:
     prepare_folder(first.parent, private=True)
     if not first.exists():
         write_atomically(first, stamp)
-    if read_bytes(first).decode() != stamp:
+    if not re.fullmatch(rb"[0-9a-f]{32}", recorded := read_bytes(first)):
+        raise _damaged(first, "this run's stamp", "The centre checks the stamp too.")
+    if recorded.decode() != stamp:
         raise FederationError(_CHANGED)
 
     def read(as_text: frozenset[str]) -> RawTable:
@@ -103,11 +120,17 @@ def _site(site_folder: SiteFolder, name: str, run: int, log: SiteLog) -> Site:
         log=log,
         tally=_Tally(first.with_suffix(".answered")),
         stamp=stamp,
-        memory=_Memory(site_folder.ledger / "secure-sums"),
+        memory=KeyFolder(site_folder.ledger),
         oversight=Oversight(
-            name, settings.policy, export, site_folder.approvals(), Ledger(site_folder.ledger)
+            name,
+            settings.policy,
+            export,
+            site_folder.approvals(),
+            Ledger(site_folder.ledger),
+            PeerSets(site_folder.ledger),
+            stamp,
         ),
-        credentials=Credentials(read_bytes(site_folder.key), settings.peers),
+        credentials=Credentials(read_bytes(site_folder.key), settings.peers, run),
     )
 
 
@@ -171,14 +194,19 @@ class _DeployedLog(SiteLog):
         self.has_refused = True
         reply = super().refuse(error, told)
         reason = json.loads(reply)["reason"].replace(SEE_SITE_LOG, self._advice)
-        print(f"This site refused the request. {reason}", file=sys.stderr)
+        print(f"This site refused the request. {printable(reason)}", file=sys.stderr)
         return reply
 
 
 class _Tally:
+    """The file has a line for each request's digest."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._entries = set(path.read_text().split()) if path.exists() else set()
+        text = read_bytes(path) if path.exists() else None
+        if text is not None and not re.fullmatch(rb"([0-9a-f]{64}\r?\n)+", text):
+            raise _damaged(path, "its count of this run's rounds", "The count then begins again.")
+        self._entries = set((text or b"").decode().split())
 
     def __contains__(self, digest: str, /) -> bool:
         return digest in self._entries
@@ -191,22 +219,11 @@ class _Tally:
         append(self._path, f"{digest}\n")
 
 
-class _Memory:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-
-    def get(self, name: str, /) -> str | None:
-        path = self._folder / name
-        return read_bytes(path).decode() if path.exists() else None
-
-    def __setitem__(self, name: str, value: str, /) -> None:
-        try:
-            prepare_folder(self._folder, private=True)
-            write_atomically(self._folder / name, value, private=True)
-        except InputError as error:
-            raise DataError(
-                "It cannot keep its key for the secure sums.", detail=str(error)
-            ) from None
+def _damaged(path: Path, content: str, consequence: str) -> FederationError:
+    return FederationError(
+        f"It cannot read {content}, in work/runs/{path.name} in its folder. Its data manager can "
+        f"delete that file, and answer again. {consequence}"
+    )
 
 
 def cached_table(folder: Path, key: str, read: Callable[[], RawTable]) -> RawTable:

@@ -2,16 +2,22 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from distsi_flower.data.sources import file_source
 from distsi_flower.errors import DistSIError, InputError, site_log_advice
-from distsi_flower.federation.certificates import public_key_of
-from distsi_flower.federation.settings import Invitation, SiteSettings, load_settings
+from distsi_flower.federation.certificates import certificates_in, public_key_of
+from distsi_flower.federation.settings import (
+    Invitation,
+    SiteSettings,
+    load_settings,
+    remedy_if_damaged,
+)
 from distsi_flower.phrases import suggestion
 from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import fold
-from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
+from distsi_flower.storage import locked, prepare_folder, read_bytes, write_atomically
 
 from .approvals import Approvals
 from .log import SiteLog
@@ -20,6 +26,8 @@ NODE_CONFIG_KEY = "site"
 """In a SuperNode's node config, the path of the site's folder."""
 
 _JOIN = "distsi site join"
+_JOIN_AGAIN = f"run `{_JOIN}` again on the centre's invitation, which keeps the config and the key"
+_NEW_CONFIG = f"delete it and run `{_JOIN}` again with `--data`, which writes the default policy"
 _NO_APPROVAL_KEY = (
     "This site answers any study that its policy allows, and its ledger records but does not "
     "refuse. Two studies can then show a patient. Put `approval: required` under `policy` in "
@@ -78,13 +86,32 @@ class SiteFolder:
         self._invitation = self.folder / "invitation.yaml"
 
     def settings(self) -> SiteSettings:
-        return load_settings(SiteSettings, self.config, made_by=_JOIN)
+        with remedy_if_damaged(self.config, _NEW_CONFIG):
+            return load_settings(SiteSettings, self.config, made_by=_JOIN)
 
     def approvals(self) -> Approvals:
         return Approvals(self.folder / "approvals")
 
+    def locked(self) -> AbstractContextManager[None]:
+        """Keep other commands from the ledger, so that two cannot both pass one of its checks."""
+        try:
+            prepare_folder(self.work, private=True)
+        except InputError:
+            # The centre may be told this, so it names no path.
+            raise InputError(
+                "The site cannot write in its folder `work`. Make it writable."
+            ) from None
+        return locked(self.work / "ledger.lock")
+
     def invitation(self) -> Invitation:
-        return load_settings(Invitation, self._invitation, made_by=_JOIN)
+        with remedy_if_damaged(self._invitation, _JOIN_AGAIN):
+            return load_settings(Invitation, self._invitation, made_by=_JOIN)
+
+    def check_authority(self) -> None:
+        """Raise if the invitation has lost the certificate by which the centre is known."""
+        authority = self.invitation().authority
+        with remedy_if_damaged(self._invitation, _JOIN_AGAIN):
+            certificates_in(authority.encode(), str(self._invitation))
 
     def join(self, invitation_file: Path, data: Path | None) -> tuple[Path, str]:
         """Return the public key's file, and the key. A config or key that is here is kept."""
@@ -124,8 +151,12 @@ def check_folder(site_folder: SiteFolder) -> list[str]:
             raise InputError(
                 f"This site cannot use the table that {site_folder.config} names. {error}"
             ) from None
-    notices = [] if settings.policy.approval else [_NO_APPROVAL_KEY]
-    return warn_of_policy(settings.policy, table.names) + notices
+    return warn_of_policy(settings.policy, table.names) + warn_of_no_approval(settings.policy)
+
+
+def warn_of_no_approval(policy: Policy) -> list[str]:
+    """A config lacks the key if it is from the first release, or has been cut short."""
+    return [] if policy.approval else [_NO_APPROVAL_KEY]
 
 
 def warn_of_policy(policy: Policy, columns: Sequence[str]) -> list[str]:

@@ -16,11 +16,13 @@ from distsi_flower.errors import (
     OutcomeCodingError,
     error_name,
 )
+from distsi_flower.phrases import printable
 from distsi_flower.protocol.messages import Refusal
 from distsi_flower.protocol.versions import FEATURES
 from distsi_flower.storage import append, prepare_folder
 
 _MAX_DETAILS = 4
+_CUT_SHORT = "\n# This log was found cut short here, so some of it is lost.\n\n"
 
 
 class SiteLog:
@@ -44,7 +46,7 @@ class SiteLog:
 
     def private(self, detail: str) -> None:
         if self._folder:
-            self._append(self._folder, "private", detail)
+            self._append(self._folder, "private", "\n".join(map(printable, detail.split("\n"))))
 
     def refuse(self, error: Exception, told: Exception | None = None) -> bytes:
         """Log a fault's detail, and return the refusal that says `told`, by default its cause."""
@@ -57,14 +59,23 @@ class SiteLog:
 
     def _append(self, folder: Path, kind: str, text: str) -> None:
         entry = f"# {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC\n{text}\n\n"
+        path = folder / f"{self._name}.{kind}.log"
         try:
             prepare_folder(folder)
-            append(folder / f"{self._name}.{kind}.log", entry, private=True)
+            append(path, f"{_CUT_SHORT}{entry}" if _is_cut_short(path) else entry, private=True)
         except InputError:
             raise InputError(
                 "The site cannot write its log, and sends no summary unlogged. Make the log's "
                 "folder writable."
             ) from None
+
+
+def _is_cut_short(log: Path) -> bool:
+    """Whether the log is there, but lacks the blank line that ends each entry."""
+    with suppress(OSError), log.open("rb") as file:
+        file.seek(max(log.stat().st_size - 2, 0))
+        return file.read() != b"\n\n"
+    return False
 
 
 @contextmanager
@@ -88,7 +99,9 @@ def readable(message: bytes) -> str:
 
 def _lines(value: object, indent: str) -> str:
     if not isinstance(value, dict) or not value:
-        return json.dumps(value, ensure_ascii=False)
+        text = json.dumps(value, ensure_ascii=False)
+        # JSON lets pass some characters that a terminal obeys, such as those that reverse text.
+        return text if text.isprintable() else json.dumps(value)
     inner = indent + "  "
     entries = [f"{inner}{_lines(key, inner)}: {_lines(item, inner)}" for key, item in value.items()]
     return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
@@ -107,8 +120,8 @@ def _refusal(error: Exception) -> Refusal:
         {
             "features": FEATURES,
             "error": error_name(error),
-            "reason": str(error),
-            "if_not_all": if_not_all,
+            "reason": printable(str(error)),
+            "if_not_all": printable(if_not_all),
         }
     )
 

@@ -1,5 +1,6 @@
 """What a site must keep between messages, and who it is. Each engine supplies these its own way."""
 
+import hashlib
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -13,15 +14,22 @@ class Tally(Protocol):
 
 
 class Memory(Protocol):
-    """Private text by name, which outlasts a run: the keys and the peers of secure sums."""
+    """Private text by name, which outlasts a run: the keys of secure sums."""
 
     def get(self, name: str, /) -> object: ...
     def __setitem__(self, name: str, value: str, /) -> None: ...
+    def pop(self, name: str, default: None, /) -> object: ...
+
+
+def entry_name(stamp: str, about: str, kind: str) -> str:
+    """The name of an entry in a `Memory`, which is not found again once the `stamp` has changed."""
+    return f"{hashlib.sha256(f'{stamp}:{about}'.encode()).hexdigest()[:32]}.{kind}"
 
 
 @dataclass(frozen=True)
 class Credentials:
-    """A deployed site's private key, and the fingerprints of its `peers` if it lists any."""
+    """A deployed site's private key, the fingerprints of any `peers` it lists, and its `run`."""
 
     node_key: bytes = field(repr=False)
     peers: tuple[str, ...] | None
+    run: int = 0

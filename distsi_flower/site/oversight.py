@@ -1,28 +1,31 @@
 """What a deployed site checks before it answers: the study's approval, and then its ledger."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
-from distsi_flower.protocol.messages import Describe, Request
+from distsi_flower.protocol.messages import Describe, Request, Statistics
 from distsi_flower.settings.policy import Policy
 from distsi_flower.stats.arrays import Indices
 
 from .approvals import Approvals
 from .ledger import Ledger
-from .patient_sets import PatientSet
+from .patient_sets import PatientSet, places_of
+from .peer_sets import PeerSets, Summed
 
 
 @dataclass(frozen=True)
 class Oversight:
-    """One site's, for one `export` of its table."""
+    """The checks of approvals and of the ledger, for one `export` of a site's table."""
 
     site: str
     policy: Policy
     export: str
     approvals: Approvals
     ledger: Ledger
+    peer_sets: PeerSets
+    stamp: str
 
     def admit(self, request: Request) -> None:
         """Call before the table is read."""
@@ -44,6 +47,15 @@ class Oversight:
                 "--allow-difference`."
             )
         self.ledger.remember(sets, request.study)
+
+    def account_for_peers(
+        self, request: Statistics, sites: Mapping[str, str], table: StudyTable, rows: Indices
+    ) -> None:
+        """Call with the `sites` of a secure sum and the rows behind it, before it is sent."""
+        # A `where` can divide one patient's rows between two studies.
+        places = None if table.task.cluster else places_of(table)[rows]
+        summed = Summed.of(request.study, self.export, places)
+        self.peer_sets.keep_to_one(sites, summed, request, self.stamp)
 
     def _sets(
         self, request: Request, table: StudyTable, row_sets: Sequence[Indices]

@@ -52,8 +52,7 @@ class PatientSet:
 
     @classmethod
     def of(cls, table: StudyTable, rows: Indices, export: str, *, is_trusted: bool) -> "PatientSet":
-        task, kept = table.task, table.inclusion
-        places = np.flatnonzero(kept.is_kept) if kept else np.arange(table.raw.rows)
+        task, places = table.task, places_of(table)
         names = [name for name in task.fixed_columns if name not in (task.outcome, task.cluster)]
         names += sorted(table.predictors.positions, key=fold)
         names = names[: max(_MAX_CELLS // table.raw.rows, _MIN_COLUMNS)]
@@ -101,6 +100,12 @@ class PatientSet:
 
     def _count(self, rows: Mask) -> int:
         return len(np.unique(self.patients[rows]))
+
+
+def places_of(table: StudyTable) -> Indices:
+    """The place in the file of each row that the study's `where` keeps."""
+    kept = table.inclusion
+    return np.flatnonzero(kept.is_kept) if kept else np.arange(table.raw.rows)
 
 
 def _of_column(table: StudyTable, name: str, rows: Indices) -> Hashes:

@@ -15,6 +15,7 @@ from distsi_flower.protocol.messages import (
     REQUESTS,
     Describe,
     Description,
+    Masked,
     Reply,
     Request,
     Select,
@@ -129,8 +130,9 @@ class Site:
     def _secured(self, reply: Reply, request: Select | Statistics, digest: str) -> Reply:
         """Under a secure plan no count or summary leaves but in a mask."""
         if isinstance(reply, Summaries) and isinstance(request, Statistics):
-            return self._masking().masked(reply, request, digest)
+            return self._masked(reply, request, digest)
         assert isinstance(reply, Selection)
+        assert isinstance(request, Select)
         return Selection(
             terms=(),
             rows={},
@@ -139,14 +141,26 @@ class Site:
             left_out_for=reply.left_out_for,
             has_left_rows_out=reply.has_left_rows_out,
             max_terms=None,
-            run_key=self._masking().new_key(),
+            run_key=self._masking(request).first_key(request, digest),
         )
 
-    def _masking(self) -> "Masking":
+    def _masked(self, summaries: Summaries, request: Statistics, digest: str) -> Masked:
+        masking = self._masking(request)
+        if earlier := masking.earlier_reply(request, digest):
+            return earlier
+        sites = masking.checked_peers(request)
+        if self._oversight:
+            table, (cohort, *_) = self._behind(request)
+            self._oversight.account_for_peers(request, sites, table, cohort)
+        return masking.masked(summaries, request, digest)
+
+    def _masking(self, request: Request) -> "Masking":
         # Imported here, so that only a study with secure sums loads their code.
         from .secure_sums import Masking
 
-        return Masking(self.name, self._policy, self._memory, self._credentials, self._stamp)
+        return Masking(
+            self.name, self._policy, self._memory, self._credentials, self._stamp, request.study
+        )
 
     def _count(self, digest: str) -> None:
         """A request that is repeated, as after a lost reply, tells the centre nothing new."""

@@ -28,13 +28,13 @@ ANSWERING = {
     "versions",
     "settings": "fields files loading model_keys policy term_keys",
     "site": "approvals cells characteristics coding cohort deployed describe design disclosure "
-    "exclusions folder isolation ledger log memory model oversight patient_sets quantiles site "
-    "split survival",
+    "exclusions folder isolation ledger log memory model oversight patient_sets peer_sets quantiles "
+    "run_keys site split survival",
     "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton part "
     "penalty risk_sets separation threads trend",
 }
 FOR_TEXT_FILES = {"data.reading": "delimited encoding layout"}
-FOR_OTHER_FILES = {"data.reading": "declared_width frames sheet typed workbook"}
+FOR_OTHER_FILES = {"data.reading": "declared_width frames sheet times typed workbook"}
 FOR_EACH_WORKBOOK = {"data.reading": "xlsx xls ods"}
 FOR_A_METHODS_EXTRA = {
     "methods": "base fit joint mle paper robust robust_law robust_rounds window",

@@ -3,6 +3,9 @@
 import json
 import re
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -389,6 +392,27 @@ def test_the_ledger_is_private_and_a_site_that_cannot_use_it_sends_nothing(feder
     (ledger / "sets").touch()
     assert "cannot write its ledger" in (message := federation.refusal(seed=1))
     assert str(federation.root) not in message
+
+
+def test_two_answers_at_once_cannot_both_pass_the_ledger(federation, monkeypatch):
+    federation.set_approval("  approval: none\n")
+    both_checked, near_to = threading.Barrier(2), Ledger.near_to
+
+    def check_and_wait_for_the_other(*arguments):
+        origin = near_to(*arguments)
+        with suppress(threading.BrokenBarrierError):
+            both_checked.wait(0.5)
+        return origin
+
+    def answer(run, exclude):
+        request = Describe(task=Study(**PLAIN | {"exclude": exclude}).task)
+        return json.loads(answer_as_deployed(federation.folders["a"], "a", run, request.encode()))
+
+    monkeypatch.setattr(Ledger, "near_to", check_and_wait_for_the_other)
+    with ThreadPoolExecutor(2) as pool:
+        replies = sorted(pool.map(answer, (1, 2), (["bmi"], [])), key=lambda reply: reply["kind"])
+    assert [reply["kind"] for reply in replies] == ["description", "refusal"]
+    assert "ledger refuses" in replies[1]["reason"]
 
 
 def test_a_stored_approval_and_ledger_open(federation):

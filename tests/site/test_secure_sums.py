@@ -2,10 +2,12 @@
 
 import json
 import math
+import re
 from itertools import combinations
 
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from distsi_flower import FederationError, InputError, Study
 from distsi_flower.centre.coordinator import Coordinator
@@ -267,18 +269,82 @@ def test_a_site_that_lists_its_peers_refuses_a_stranger_and_a_swapped_key(folder
     assert "two sites have one key" in reason(deployed(folders)("a", altered.encode()))
 
 
-def test_a_later_run_among_other_sites_is_refused_until_the_data_manager_allows_it(folders):
-    for folder in folders.values():
-        folder.config.write_text(folder.config.read_text().rpartition("peers:")[0])
-    for run_id in (1, 2):
-        assert run(Coordinator(study_of("abcd"), tuple("abcd")), deployed(folders, run_id)).record
-    with pytest.raises(FederationError, match="among other sites before") as error:
-        run(Coordinator(study_of("abc"), tuple("abc")), deployed(folders, 3))
-    for site in "abc":
-        (entry,) = (folders[site].ledger / "secure-sums").glob("*.peers")
-        assert f"ledger/secure-sums/{entry.name}" in str(error.value)
-        entry.unlink()
-    assert run(Coordinator(study_of("abc"), tuple("abc")), deployed(folders, 4)).record
+def test_one_peer_under_many_names_counts_once(folders):
+    request = run(Coordinator(study_of("abc"), tuple("abc")), deployed(folders), rounds=2).request
+    a, b = (request.peers.sites[site] for site in "ab")
+    for twin, original in ((b, "b"), (a, "a")):
+        # OpenSSH ignores what follows a key, and so does the key's fingerprint.
+        copy = twin.model_copy(update={"key": "ab" * 32, "node_key": f"{twin.node_key} note"})
+        altered = request.model_copy(update={"peers": Peers(sites={"a": a, "b": b, "c": copy})})
+        assert f"{original!r} and 'c' have one key" in reason(
+            deployed(folders)("a", altered.encode())
+        )
+
+
+def test_a_key_that_was_signed_for_another_run_or_round_is_refused(folders):
+    def after(rounds, run_id):
+        coordinator = Coordinator(study_of("abc"), tuple("abc"))
+        return run(coordinator, deployed(folders, run_id), rounds).request
+
+    first, later, now = after(2, run_id=1), after(3, run_id=2), after(2, run_id=3)
+    for earlier in (first, later):
+        peers = Peers(sites=now.peers.sites | {"b": earlier.peers.sites["b"]})
+        reply = deployed(folders, 3)("a", now.model_copy(update={"peers": peers}).encode())
+        assert "keys of 'b' are not signed" in reason(reply)
+    assert b'"masked"' in deployed(folders, 3)("a", now.encode())
+
+
+def kept_keys(folder):
+    """The public half of each private key in the site's ledger."""
+    texts = [path.read_text() for path in (folder.ledger / "secure-sums").iterdir()]
+    privates = [each for text in texts for each in re.findall("[0-9a-f]{64}", text)]
+    keys = [X25519PrivateKey.from_private_bytes(bytes.fromhex(each)) for each in privates]
+    return {key.public_key().public_bytes_raw().hex() for key in keys}
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_key_is_erased_once_used_and_its_request_can_still_be_repeated(
+    folders, distsi, tmp_path, family
+):
+    tables, study = hospitals(family, rows=FIVE[:3]), study_of("abc", family=family)
+    for site, table in tables.items():
+        table.to_csv(tmp_path / f"{site}.csv", index=False)
+        folders[site].approvals().approve(study.scope)
+
+    def answer(site, request):
+        if site != "a" or not (peers := json.loads(request).get("peers")):
+            return deployed(folders)(site, request)
+        key = peers["sites"]["a"]["key"]
+        assert key in kept_keys(folders["a"])
+        reply = deployed(folders)("a", request)
+        assert key not in kept_keys(folders["a"])
+        assert deployed(folders)("a", request) == reply
+        return reply
+
+    results = results_of(run(Coordinator(study, tuple("abc")), answer).record)
+    assert distance(results.table, fit(tables, family, selection="joint").table) < 1e-6
+    keys = folders["a"].ledger / "secure-sums"
+    # A logistic model might have needed another round, whose key has masked nothing.
+    assert len(list(keys.glob("*.key"))) == (family == "binomial")
+    assert distsi("site", "withdraw", study.scope.fingerprint, "--dir", "a").code == 0
+    assert not list(keys.iterdir())
+
+
+def test_beside_a_site_that_cannot_renew_keys_each_signs_one_key_as_it_expects(folders):
+    def answer(site, request):
+        assert b"renews_keys" not in request
+        reply = json.loads(deployed(folders)(site, request))
+        assert "next_key" not in reply
+        if key := reply.get("run_key"):
+            statement = f"distsi-flower secure sums 1:{key['key']}:{site}".encode()
+            assert certificates.is_signed(statement, key["signature"], key["node_key"])
+        if site == "b" and "features" in reply:
+            reply["features"].remove("key renewal")
+        return json.dumps(reply).encode()
+
+    results = results_of(run(Coordinator(study_of("abc"), tuple("abc")), answer).record)
+    assert distance(results.table, fit(hospitals(rows=FIVE[:3]), selection="joint").table) < 1e-6
+    assert not list(folders["a"].ledger.rglob("*.key"))
 
 
 def test_a_mask_is_never_used_again_on_other_data(folders, tmp_path):
