@@ -12,7 +12,7 @@ from distsi_flower.spelling import fold
 from distsi_flower.storage import append, prepare_folder, read_bytes, write_atomically
 
 from . import access_log, certificates
-from .settings import CentreSettings, Invitation, load_settings
+from .settings import CentreSettings, Invitation, load_settings, remedy_if_damaged
 from .signing import Signer, fault_in_signature
 
 TRANSCRIPTS_VARIABLE = "DISTSI_TRANSCRIPTS"
@@ -20,16 +20,22 @@ TRANSCRIPTS_VARIABLE = "DISTSI_TRANSCRIPTS"
 
 _SETTINGS = "federation.yaml"
 _REMOVED = "removed-keys.txt"
+_NEW_FEDERATION = (
+    "run `distsi federation init` with another `--dir`, and have each site join with its new "
+    "invitation and be admitted again"
+)
 
 
 class CentreFolder:
     def __init__(self, folder: Path) -> None:
-        self.settings = load_settings(
-            CentreSettings, folder / _SETTINGS, made_by="distsi federation init"
-        )
+        with remedy_if_damaged(folder / _SETTINGS, _NEW_FEDERATION):
+            self.settings = load_settings(
+                CentreSettings, folder / _SETTINGS, made_by="distsi federation init"
+            )
         self.folder = folder.absolute()
         self.authority = self.folder / "authority.crt"
         self.transcripts = self.folder / "transcripts"
+        self.files_lock = self.folder / "files.lock"
         self.work = self.folder / "work"
         self.access_log = self.work / access_log.FILE_NAME
         self._authority_key = self.folder / "authority.key"
@@ -57,7 +63,8 @@ class CentreFolder:
 
     def authority_for_sites(self) -> str:
         path = self.settings.tls.authority if self.settings.tls else self.authority
-        return certificates.certificates_in(read_bytes(path), str(path))
+        with remedy_if_damaged(path, _NEW_FEDERATION):
+            return certificates.certificates_in(read_bytes(path), str(path))
 
     def invite(self, sites: Sequence[str]) -> list[Path]:
         """An invitation holds no secret: a site still has to be admitted."""
@@ -77,10 +84,11 @@ class CentreFolder:
 
     def admitted(self) -> dict[str, str]:
         """Public keys by site."""
-        return {
-            path.stem: certificates.parse_public_key(read_bytes(path), str(path))
-            for path in sorted((self.folder / "sites").glob("*.pub"))
-        }
+        keys = {}
+        for path in sorted((self.folder / "sites").glob("*.pub")):
+            with remedy_if_damaged(path, "delete it and `distsi federation admit` that site again"):
+                keys[path.stem] = certificates.parse_public_key(read_bytes(path), str(path))
+        return keys
 
     def require_admitted(self, sites: Sequence[str]) -> None:
         admitted = self.admitted()
@@ -137,12 +145,13 @@ class CentreFolder:
         return paths
 
     def signer(self) -> Signer:
-        """It is tried here, since a site would take a day to say that it fails."""
+        """Return the centre's signer, after testing it: a site may take a day to report a fault."""
         tls = self.settings.tls
         key, chain = tls.key if tls else self._authority_key, ""
         if tls:
             chain = certificates.certificates_in(read_bytes(tls.certificate), str(tls.certificate))
-        signer = Signer(read_bytes(key), str(key), chain)
+        with remedy_if_damaged(key, _NEW_FEDERATION):
+            signer = Signer(read_bytes(key), str(key), chain)
         authority, host = self.authority_for_sites(), self.settings.host
         if fault := fault_in_signature(b"", signer.sign(b""), chain, authority, host):
             remedy = (
@@ -156,7 +165,16 @@ class CentreFolder:
 
     def _removed_keys(self) -> list[str]:
         path = self.folder / _REMOVED
-        return read_bytes(path).decode().splitlines() if path.exists() else []
+        if not path.exists():
+            return []
+        try:
+            lines = read_bytes(path).splitlines() or [b""]
+            return [certificates.parse_public_key(line, str(path)) for line in lines]
+        except InputError:
+            raise InputError(
+                f"{path} is damaged, so a key that was removed could be admitted again. Restore it "
+                "from a backup. Or delete it, and take care to admit no such key."
+            ) from None
 
 
 def _invitations(

@@ -1,9 +1,14 @@
 """Exchange by files. Nothing but files lasts from one command to the next."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -14,12 +19,15 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from distsi_flower import load_results
+from distsi_flower import load_results, load_study
 from distsi_flower.centre.transcript import read_transcript
-from distsi_flower.engines.files import exchange_folder, stored_run
+from distsi_flower.engines.files import exchange_folder, finding, stored_run
+from distsi_flower.engines.files.at_centre import run_by_files
 from distsi_flower.engines.files.message_file import MessageFile
 from distsi_flower.engines.files.rounds_left import STATISTICS_ROUNDS, rounds_left
+from distsi_flower.engines.job import Job
 from distsi_flower.federation import certificates
+from distsi_flower.federation.centre_folder import CentreFolder
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
 from support import NUMBERS, converse, distance, fit, hospitals
@@ -405,6 +413,147 @@ def test_a_finished_run_gives_its_results_again(begun):
     assert "has finished already" in again.err
     assert Path("out/transcript.jsonl").read_bytes() == state().read_bytes()
     assert begun.centre("--restart").code == WAITING
+
+
+@pytest.fixture
+def in_round_2(distsi):
+    consortium = Consortium(distsi, sites="a")
+    consortium.centre()
+    consortium.reply()
+    consortium.centre()
+    return consortium
+
+
+def cut(path, keep):
+    path.write_bytes(path.read_bytes()[:keep])
+
+
+def without_last_lines(count):
+    return lambda data: b"".join(data.splitlines(keepends=True)[:-count])
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-20], *map(without_last_lines, (1, 2, 4))],
+    ids=["empty", "cut", "no next request", "round not ended", "only the study"],
+)
+def test_a_damaged_run_is_named_and_can_be_restored_or_begun_again(in_round_2, damage):
+    in_round_2.reply()
+    path, backup = state(), state().read_bytes()
+    path.write_bytes(damage(backup))
+    outcome = in_round_2.centre()
+    assert (outcome.code, f"{path} is cut short or damaged" in outcome.err) == (2, True)
+    shutil.copytree(EXCHANGE, "as it was")
+    assert "Began run" in in_round_2.centre("--restart").err
+    assert "Round 1" in in_round_2.centre().err
+    state().unlink()
+    path.write_bytes(backup)
+    shutil.rmtree(EXCHANGE)
+    shutil.move("as it was", EXCHANGE)
+    assert "Round 3" in in_round_2.centre().err
+
+
+def test_a_finished_run_that_lost_its_end_is_not_taken_for_an_earlier_one(in_round_2):
+    in_round_2.finish()
+    whole = state().read_bytes()
+    state().write_bytes(without_last_lines(3)(whole))
+    assert "is cut short or damaged" in in_round_2.centre().err
+    state().write_bytes(without_last_lines(2)(whole))
+    lost = re.search(r"Warning: (\S+) was read before", in_round_2.centre().err)[1]
+    shutil.move(lost, EXCHANGE)
+    assert (in_round_2.centre().code, state().read_bytes()) == (0, whole)
+
+
+def test_another_studys_damaged_run_stops_no_run_under_way(in_round_2):
+    other = state().with_name("files-run-0002-123456789012.jsonl")
+    other.touch()
+    outcome = in_round_2.centre()
+    assert (outcome.code, f"{other} cannot be read" in outcome.err) == (WAITING, True)
+
+
+@pytest.mark.parametrize("keep", [0, -20])
+def test_a_sites_damaged_files_are_named_with_remedies_that_work(in_round_2, keep):
+    paths = {kind: next(Path("a").rglob(f"*.{kind}")) for kind in ("round", "stamp", "answered")}
+    approval, patients = next(Path("a/approvals").iterdir()), next(Path("a/ledger/sets").iterdir())
+    history, log = Path("a/ledger/history.jsonl"), Path("a/logs/site.sent.log")
+    for path in (*paths.values(), approval, patients, history, log):
+        cut(path, keep)
+    warnings = in_round_2.at("a", "studies").err
+    assert [path for path in (approval, patients, history) if path.name not in warnings] == []
+    assert f"{paths['round']} is damaged" in in_round_2.answer("a")[0].err
+    for kind in ("stamp", "answered"):
+        named = re.search(r"in (work/\S+) in its folder.*delete", in_round_2.answer("a")[0].err)[1]
+        assert Path("a", named) == paths[kind]
+        paths[kind].unlink()
+    assert f"cannot read approvals/{approval.name}" in in_round_2.answer("a")[0].err
+    in_round_2.approve("a")
+    in_round_2.finish()
+    in_round_2.assert_as_local()
+    assert "found cut short" in log.read_text()
+    (warning,) = in_round_2.at("a", "studies").err.splitlines()
+    lines = history.read_text().split("\n")
+    del lines[int(re.search(r"damaged in line (\d+),", warning)[1]) - 1]
+    history.write_text("\n".join(lines))
+    assert in_round_2.at("a", "studies").err == ""
+
+
+def test_a_damaged_invitation_or_admitted_key_is_got_again_as_advised(in_round_2):
+    cut(Path("a/invitation.yaml"), -40)
+    assert "run `distsi site join` again" in in_round_2.at("a", "answer", EXCHANGE).err
+    in_round_2.at("a", "join", "federation/invitations/a.yaml")
+    cut(key := Path("federation/sites/a.pub"), -20)
+    assert "delete it and `distsi federation admit` that site again" in in_round_2.centre().err
+    key.unlink()
+    Path("federation/removed-keys.txt").touch()
+    admit = "federation", "admit", "a", "a/a.pub"
+    assert "removed-keys.txt is damaged" in in_round_2.distsi(*admit).err
+    Path("federation/removed-keys.txt").unlink()
+    assert in_round_2.distsi(*admit).code == 0
+    in_round_2.finish()
+
+
+def test_two_first_commands_at_once_begin_one_run(distsi, monkeypatch):
+    Consortium(distsi, sites="a")
+    both_looked, stored_runs = threading.Barrier(2), finding.stored_runs
+
+    def look_and_wait_for_the_other(*arguments, **keys):
+        runs = stored_runs(*arguments, **keys)
+        with suppress(threading.BrokenBarrierError):
+            both_looked.wait(0.5)
+        return runs
+
+    def command(_):
+        job = Job(load_study("study.yaml"))
+        return run_by_files(job, CentreFolder(Path("federation")), EXCHANGE, warn=pytest.fail)
+
+    monkeypatch.setattr(finding, "stored_runs", look_and_wait_for_the_other)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(command, range(2))) == [None, None]
+    assert (len(list(state().parent.iterdir())), len(list(EXCHANGE.iterdir()))) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("start", "words"),
+    [(b'{"rows": [', "is no request or reply"), (b'["distsi-flower reply", ', "is too large")],
+)
+def test_a_large_stray_file_is_named_without_being_parsed(start, words):
+    Path("stray.json").write_bytes(start + b"[1]," * 2**21)
+    warnings = []
+    tracemalloc.start()
+    try:
+        assert exchange_folder.ExchangeFolder(Path(), warnings.append).read(pytest.fail) == {}
+        assert tracemalloc.get_traced_memory()[1] < 2**23
+    finally:
+        tracemalloc.stop()
+    assert words in warnings[0]
+
+
+def test_a_large_message_is_read_in_any_order_of_its_keys():
+    message = {"numbers": [0.5] * 2**18}
+    keys = {"kind": "distsi-flower reply", "run": 1, "round": 1, "sender": "a", "addressee": "b"}
+    Path("large.json").write_text(json.dumps({"message": message} | keys), encoding="utf-16")
+    (file,) = exchange_folder.ExchangeFolder(Path(), pytest.fail).read(lambda file: None).values()
+    assert file.message == message
 
 
 def institution(host, days):

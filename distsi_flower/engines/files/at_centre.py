@@ -11,20 +11,19 @@ from distsi_flower.errors import DistSIError, InputError
 from distsi_flower.federation.centre_folder import CentreFolder
 from distsi_flower.federation.certificates import is_signed
 from distsi_flower.federation.signing import Signer, fault_in_signature
-from distsi_flower.phrases import joined, quoted, suggestion
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.messages import Refusal
 from distsi_flower.report.record import RunRecord
-from distsi_flower.storage import prepare_folder
+from distsi_flower.storage import locked, prepare_folder
 from distsi_flower.study import Study
 from distsi_flower.study.sources import site_names
 
 from ..job import Job
-from .exchange_folder import ExchangeFolder
+from .exchange_folder import ExchangeFolder, Files
+from .finding import damaged, find_run
 from .message_file import CENTRE, MessageFile, Unusable, digest_of
 from .rounds_left import rounds_left
-from .stored_run import FREE_KEYS, StoredRun, stored_runs
-
-_Files = dict[Path, MessageFile]
+from .stored_run import FREE_KEYS, StoredRun
 
 
 def run_by_files(
@@ -45,9 +44,11 @@ def run_by_files(
     signer = centre.signer()
     prepare_folder(exchange)
     folder = ExchangeFolder(exchange, warn)
-    files = folder.read(signature_check(centre))
-    run = _find_run(job, centre, folder, files, restart=restart)
-    return _Step(job, run, folder, signer, without).take(files)
+    with locked(centre.files_lock):
+        check = signature_check(centre)
+        files = folder.read(check)
+        run = find_run(job, centre, folder, files, check, restart=restart)
+        return _Step(job, run, folder, signer, without).take(files)
 
 
 def _check_without(study: Study, without: Collection[str]) -> None:
@@ -96,49 +97,6 @@ def signature_check(centre: CentreFolder) -> Callable[[MessageFile], None]:
     return check
 
 
-def _find_run(
-    job: Job, centre: CentreFolder, folder: ExchangeFolder, files: _Files, *, restart: bool
-) -> StoredRun:
-    """The study's latest run, or a new one. A new one takes any other's files out of `files`."""
-    runs = stored_runs(centre.transcripts, is_check=job.only_check)
-    latest = next((run for run in runs if not run.changed_keys(job.study)), None)
-    if latest and not restart:
-        return latest
-    if latest and any(_is_unread(file, latest) for file in files.values()):
-        # Most likely the last command was recalled, with its `--restart`.
-        raise InputError(
-            f"{folder.folder} holds new replies for run {latest.id}. Leave out `--restart` to go "
-            "on from them. To begin again all the same, give another `--exchange`."
-        )
-    here = {file.run for file in files.values()}
-    under_way = [run for run in runs if run.id in here and not run.is_finished]
-    if under_way and not restart:
-        keys = joined([f"`{key}`" for key in under_way[0].changed_keys(job.study)])
-        raise InputError(
-            f"The study differs in {keys} from that of run {under_way[0].id}, which is under way "
-            f"in {folder.folder}. Change it back to go on, or add `--restart` to begin again. For "
-            "a second study, give another `--exchange`."
-        )
-    sites = site_names(job.study)
-    centre.require_admitted(sites)
-    request = Coordinator(job.study, sites, only_check=job.only_check).request
-    assert request
-    run = StoredRun.begin(centre.transcripts, job.study, request.encode(), is_check=job.only_check)
-    for path in [path for path in files if files[path].run in {each.id for each in runs}]:
-        folder.put_away(path)
-        del files[path]
-    job.progress(f"Began run {run.id}, which is kept in {run.path}")
-    if restart:
-        job.progress("From now on, leave out `--restart`.")
-    return run
-
-
-def _is_unread(file: MessageFile, run: StoredRun) -> bool:
-    is_due = (file.run, file.round) == (run.id, run.round) and not run.is_finished
-    is_answer = not file.is_request and not file.refusal
-    return is_due and is_answer and file.sender not in run.transcript.open_round
-
-
 class _Step:
     """What one command does to a run. A reply is in the transcript before its file is moved."""
 
@@ -157,7 +115,7 @@ class _Step:
         self._study = run.transcript.study.model_copy(update=free)
         self._coordinator = Coordinator(self._study, run.transcript.sites, only_check=run.is_check)
 
-    def take(self, files: _Files) -> RunRecord | None:
+    def take(self, files: Files) -> RunRecord | None:
         run, was_finished = self._run, self._run.is_finished
         self._catch_up()
         left = {path: file for path, file in files.items() if not self._take_in(path, file)}
@@ -187,12 +145,18 @@ class _Step:
         run = self._run
         try:
             self._coordinator.catch_up(run.transcript)
-        except DistSIError:
+        except DistSIError as error:
             if self._study.on_site_failure == run.transcript.study.on_site_failure:
+                error.add_note(
+                    f"Run {run.id} cannot go on from {run.path}. If that file is damaged, restore "
+                    "it from a backup. Or add `--restart` for a new run."
+                )
                 raise
             raise InputError(
                 f"Run {run.id} has gone on without a site. Set `on_site_failure: continue` again."
             ) from None
+        if run.is_finished and self._coordinator.request:
+            raise damaged(run)
         run.restate(self._study)
 
     def _take_in(self, path: Path, file: MessageFile) -> bool:
@@ -206,12 +170,6 @@ class _Step:
             )
         elif file.is_request or file.refusal:
             return False
-        elif file.round > run.round:
-            folder.name(
-                path,
-                f"is for round {file.round}, which {run.path} has not reached. Restore that "
-                "file's latest copy, or add `--restart`.",
-            )
         elif file.body == run.replies_in(file.round).get(site):
             folder.put_away(path, f"repeats the reply of {site!r} in round {file.round}.")
         elif file.round < run.round or run.is_finished:
@@ -247,7 +205,7 @@ class _Step:
             self._say(f"Going on without {quoted(lost)}.")
         run.end_round(coordinator.request.encode() if coordinator.request else None)
 
-    def _ask(self, files: _Files) -> None:
+    def _ask(self, files: Files) -> None:
         """See that each awaited site's request is in the folder, and say what is awaited."""
         run, awaited = self._run, self._awaited
         outlook = rounds_left(self._study, run.transcript.requests, is_check=run.is_check)

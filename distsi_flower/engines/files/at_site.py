@@ -1,14 +1,16 @@
 """A site's command: answer the requests in a folder, as a deployed site would."""
 
 import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 from distsi_flower.errors import FederationError, InputError
 from distsi_flower.federation import certificates
 from distsi_flower.federation.signing import fault_in_signature
+from distsi_flower.phrases import printable
 from distsi_flower.site.deployed import answer_as_deployed
-from distsi_flower.site.folder import SiteFolder
+from distsi_flower.site.folder import SiteFolder, warn_of_no_approval
 from distsi_flower.site.log import readable
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 
@@ -28,7 +30,7 @@ def answer_folder(
     warn: _Print,
 ) -> None:
     """Answer each run's latest request. The replies go to `out`, or else beside the requests."""
-    site = _Answering(site_folder, show, say)
+    site = _Answering(site_folder, show, say, warn)
     inbox = outbox = ExchangeFolder(exchange, warn)
     files = inbox.read(site.check)
     requests = {path: file for path, file in files.items() if file.is_request}
@@ -68,12 +70,15 @@ def _answers(reply: MessageFile, request: MessageFile) -> bool:
 
 
 class _Answering:
-    def __init__(self, site_folder: SiteFolder, show: _Print, say: _Print) -> None:
-        self._folder, self._show, self._say = site_folder, show, say
+    def __init__(self, site_folder: SiteFolder, show: _Print, say: _Print, warn: _Print) -> None:
+        self._folder, self._show, self._say, self._warn = site_folder, show, say, warn
+        self._last_rounds: dict[int, int] = {}
         self._invitation = site_folder.invitation()
         self.name = self._invitation.name
         # A fault in the config is for the data manager, who is here, and not for the centre.
-        site_folder.settings()
+        for warning in warn_of_no_approval(site_folder.settings().policy):
+            warn(warning)
+        site_folder.check_authority()
         self._key = read_bytes(site_folder.key)
         self._public_key = certificates.public_key_of(self._key, str(site_folder.key))
 
@@ -96,8 +101,18 @@ class _Answering:
             raise Unusable("has been edited, so the centre would not take it. Delete it.")
 
     def last_round(self, run: int) -> int:
-        path = self._round_file(run)
-        return int(read_bytes(path)) if path.exists() else 0
+        """The last round that this site had answered when the command began."""
+        if run not in self._last_rounds:
+            path = self._round_file(run)
+            text = read_bytes(path).strip() if path.exists() else b"0"
+            if not re.fullmatch(rb"\d{1,9}", text):
+                self._warn(
+                    f"{path} is damaged, so this site cannot tell whether a request of that run is "
+                    "stale. The next answer writes it anew, and nothing need be done."
+                )
+                text = b"0"
+            self._last_rounds[run] = int(text)
+        return self._last_rounds[run]
 
     def answer(
         self,
@@ -110,9 +125,10 @@ class _Answering:
         own = {at: reply for at, reply in replies.items() if reply.run == request.run}
         standing = (at for at in own if _answers(own[at], request) and not own[at].refusal)
         if written := next(standing, None):
-            self._say(f"{path} is answered already. Send {written} to the centre.")
+            self._say(printable(f"{path} is answered already. Send {written} to the centre."))
             return True
-        self._say(f"Run {request.run}, round {request.round}. {request.rounds_left}".strip())
+        outlook = printable(request.rounds_left)
+        self._say(f"Run {request.run}, round {request.round}. {outlook}".strip())
         if request.round == self.last_round(request.run):
             self._say("This site has answered it before, and does so again.")
         reply = self._reply(request)

@@ -2,18 +2,29 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import BinaryIO
 
 from distsi_flower.errors import InputError
+from distsi_flower.phrases import printable
 from distsi_flower.storage import prepare_folder, write_atomically
 
-from .message_file import MARK, MessageFile, Unusable
+from .message_file import MARK, NO_MESSAGE, MessageFile, Unusable
 
 _DONE = "done"
 _MAX_BYTES = 2**28
 _HEAD_BYTES = 1024
+# Parsed, JSON takes up to thirty times its size, so a larger file must first look like a message.
+_ALWAYS_PARSED_BYTES = 2**20
+_MAX_BRACKETS = 2**20
 _NAME_LETTERS = 40
+_TOO_LARGE = "is too large to be a request or reply. Take it out of the folder."
+
+Files = dict[Path, MessageFile]
+Check = Callable[[MessageFile], None]
+"""Raises `Unusable` for a file that is not signed as it should be."""
 
 
 class ExchangeFolder:
@@ -23,7 +34,7 @@ class ExchangeFolder:
         self.folder = folder
         self._warn = warn
 
-    def read(self, check: Callable[[MessageFile], None]) -> dict[Path, MessageFile]:
+    def read(self, check: Check) -> Files:
         """The files that pass the `check`, oldest first. Each of the others is named."""
         try:
             paths = sorted(self.folder.iterdir())
@@ -41,6 +52,16 @@ class ExchangeFolder:
                 self.name(path, str(fault))
         return dict(sorted(found.items(), key=lambda item: item[1].written))
 
+    def served(self, run: int, number: int, check: Check) -> Files:
+        """The files in `done` that have their first names, for this round of a run and the next."""
+        found = {}
+        for each in (number, number + 1):
+            for path in sorted((self.folder / _DONE).glob(f"*-{each}-*-{run}*.json")):
+                with suppress(Unusable):
+                    check(file := MessageFile.parse(_content(path) or b""))
+                    found[path] = file
+        return found
+
     def write(self, file: MessageFile) -> Path:
         prepare_folder(self.folder)
         kind = "request" if file.is_request else "refusal" if file.refusal else "reply"
@@ -50,7 +71,7 @@ class ExchangeFolder:
         return path
 
     def name(self, path: Path, fault: str) -> None:
-        self._warn(f"{path} {fault}")
+        self._warn(printable(f"{path} {fault}"))
 
     def put_away(self, path: Path, fault: str = "") -> None:
         """Move a file to `done`, and name it if it has a `fault`."""
@@ -74,16 +95,36 @@ def _content(path: Path) -> bytes | None:
             return None
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
-            # Dropping the zeros finds the mark in UTF-16 too.
-            if not is_json and f'"{MARK} re'.encode() not in head.replace(b"\0", b""):
+            if not is_json and not _has_mark(head):
                 return None
-            if path.stat().st_size > _MAX_BYTES:
-                raise Unusable("is too large to be a request or reply. Take it out of the folder.")
-            return head + file.read()
+            if (size := path.stat().st_size) > _MAX_BYTES:
+                raise Unusable(_TOO_LARGE)
+            if size > _ALWAYS_PARSED_BYTES:
+                _check_before_parsing(file)
+            file.seek(0)
+            return file.read()
     except OSError as error:
         if is_json:
             raise Unusable(f"cannot be read: {error.strerror}. Copy it again.") from None
         return None
+
+
+def _has_mark(data: bytes) -> bool:
+    # Dropping the zeros finds the mark in UTF-16 too.
+    return f'"{MARK} re'.encode() in data.replace(b"\0", b"")
+
+
+def _check_before_parsing(file: BinaryIO) -> None:
+    """Read a block at a time, since an editor may have moved the mark from the file's start."""
+    file.seek(0)
+    is_marked, brackets, before = False, 0, b""
+    while block := file.read(_ALWAYS_PARSED_BYTES):
+        is_marked = is_marked or _has_mark(before[-_HEAD_BYTES:] + block)
+        brackets, before = brackets + block.count(b"[") + block.count(b"{"), block
+    if not is_marked:
+        raise Unusable(NO_MESSAGE)
+    if brackets > _MAX_BRACKETS:
+        raise Unusable(_TOO_LARGE)
 
 
 def _free(path: Path) -> Path:

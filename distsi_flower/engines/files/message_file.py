@@ -18,6 +18,7 @@ from distsi_flower.site.log import readable
 CENTRE = "the centre"
 MARK = "distsi-flower"
 """Near the start of every such file, whatever its name has become."""
+NO_MESSAGE = "is no request or reply. Take it out of the folder."
 
 _FORMAT = 1
 _PURPOSE = b"distsi-flower message file\n"
@@ -57,7 +58,7 @@ class MessageFile(BaseModel):
         except (ValueError, RecursionError):
             raise Unusable("is cut short or damaged. Get another copy from its sender.") from None
         if not isinstance(content, dict) or MARK not in str(content.get("kind")):
-            raise Unusable("is no request or reply. Take it out of the folder.")
+            raise Unusable(NO_MESSAGE)
         if isinstance(version := content.get("format"), int) and version > _FORMAT:
             raise Unusable("has the format of a later release. Upgrade distsi-flower.")
         try:

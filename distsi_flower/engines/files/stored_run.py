@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from dataclasses import dataclass
 from pathlib import Path
 
 from pydantic import BaseModel
@@ -14,7 +15,7 @@ from distsi_flower.centre.transcript import (
     Transcript,
     read_transcript,
 )
-from distsi_flower.errors import FederationError
+from distsi_flower.errors import InputError
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 from distsi_flower.study import Study
 
@@ -28,7 +29,10 @@ _FIRST_ID = 10**11
 
 
 class StoredRun:
-    """Each change replaces the whole file in one step, so a crash leaves the old run or the new."""
+    """A run's file. Each change replaces it in one step, so a crash leaves the old run or the new.
+
+    Whoever changes it must hold the centre's lock on runs by files.
+    """
 
     def __init__(self, path: Path) -> None:
         name = _NAME.fullmatch(path.name)
@@ -45,6 +49,11 @@ class StoredRun:
         prepare_folder(folder)
         write_atomically(path, _lines(_opening(study), _asked(1, request)))
         return cls(path)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the file ends within a line, or before its first request."""
+        return not self._content.endswith(b"\n") or not self.transcript.requests
 
     @property
     def is_finished(self) -> bool:
@@ -87,10 +96,6 @@ class StoredRun:
         self._replace(self._content + _lines(*entries))
 
     def _replace(self, content: bytes) -> None:
-        if read_bytes(self.path) != self._content:
-            raise FederationError(
-                "Another command is working on this run. Let it end, and give this one again."
-            )
         write_atomically(self.path, content)
         self._read()
 
@@ -99,10 +104,25 @@ class StoredRun:
         self.transcript: Transcript = read_transcript(self.path)
 
 
-def stored_runs(folder: Path, *, is_check: bool) -> list[StoredRun]:
+@dataclass(frozen=True)
+class DamagedRun:
+    """A run whose file cannot be read, so that not even its study is known."""
+
+    path: Path
+    serial: int
+    id: int
+
+
+def stored_runs(folder: Path, *, is_check: bool) -> list[StoredRun | DamagedRun]:
     """The checks, or else the runs, with the latest first."""
-    names = [name for name in _names_in(folder) if (name[1] == "check") == is_check]
-    return sorted((StoredRun(folder / name[0]) for name in names), key=lambda run: -run.serial)
+    runs: list[StoredRun | DamagedRun] = []
+    for name in _names_in(folder):
+        if (name[1] == "check") == is_check:
+            try:
+                runs.append(StoredRun(folder / name[0]))
+            except InputError:
+                runs.append(DamagedRun(folder / name[0], int(name[2]), int(name[3])))
+    return sorted(runs, key=lambda run: (run.serial, run.id), reverse=True)
 
 
 def _names_in(folder: Path) -> list[re.Match[str]]:
