@@ -57,7 +57,8 @@ def init(
             raise InputError("`--certificate` needs `--host`, with the name that it is for.")
         say("With no `--host`, sites on other machines can take part only by `--engine files`.")
         host = "localhost"
-    everywhere = "::" if ":" in host else "0.0.0.0"
+    # A name may lead to either kind of address, and `::` stands for all of both.
+    everywhere = "0.0.0.0" if host.replace(".", "").isdigit() else "::"
     loopback = {"localhost": "127.0.0.1", "127.0.0.1": "127.0.0.1", "::1": "::1"}
     given = {
         "host": host,

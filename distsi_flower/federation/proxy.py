@@ -1,5 +1,8 @@
 """The nginx config that shows sites the fleet API, and nothing else of the SuperLink."""
 
+import socket
+from ipaddress import IPv4Address, IPv6Address
+
 from . import access_log
 from .settings import CentreSettings, address
 
@@ -28,6 +31,21 @@ _FLEET_CALLS = (
 )
 
 
+def listening_addresses(settings: CentreSettings) -> list[IPv4Address | IPv6Address]:
+    """The addresses for `listen`, where `::` is every address of each kind that the machine has."""
+    if settings.listen != IPv6Address("::"):
+        return [settings.listen]
+    return [IPv4Address(0), settings.listen] if _has_ipv6() else [IPv4Address(0)]
+
+
+def _has_ipv6() -> bool:
+    try:
+        socket.socket(socket.AF_INET6).close()
+    except OSError:
+        return False
+    return True
+
+
 def nginx_config(settings: CentreSettings, open_files: int) -> str:
     """Paths start from the centre's `work` folder, so that none of the user's needs quoting.
 
@@ -44,6 +62,10 @@ def nginx_config(settings: CentreSettings, open_files: int) -> str:
     temp_paths = "".join(
         f"\n    {kind}_temp_path nginx-temp;"
         for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    listens = "".join(
+        f"\n        listen {address(each, settings.port)} ssl;"
+        for each in listening_addresses(settings)
     )
     return f"""\
 # Written at each `distsi federation start`. To change it, edit federation.yaml.
@@ -62,8 +84,7 @@ http {{
     }}
     access_log {access_log.FILE_NAME} calls if=$is_logged;
     server_tokens off;{temp_paths}
-    server {{
-        listen {address(settings.listen, settings.port)} ssl;
+    server {{{listens}
         ssl_certificate proxy.crt;
         ssl_certificate_key proxy.key;
         ssl_protocols TLSv1.2 TLSv1.3;

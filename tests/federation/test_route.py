@@ -46,7 +46,7 @@ class Proxy(BaseHTTPRequestHandler):
         self.send_response_only(status, f"for {USER}")
         self.end_headers()
         if status == 200:
-            with socket.create_connection(("127.0.0.1", int(self.path.split(":")[1]))) as far:
+            with socket.create_connection(("127.0.0.1", int(self.path.rpartition(":")[2]))) as far:
                 other = {far: self.connection, self.connection: far}
                 with suppress(OSError):
                     while data := (ready := select.select(other, [], [])[0][0]).recv(2**16):
@@ -134,6 +134,16 @@ def test_the_password_goes_to_the_proxy_alone(distsi, join, serve, monkeypatch):
     assert proxy.seen == [f"localhost:{centre.server_port}"]
     assert "authorization" not in centre.seen[0].lower()
     assert SiteFolder(Path("site")).settings().model_dump_json() == before
+
+
+def test_a_proxy_is_given_an_ipv6_centres_address_in_brackets(distsi, join, serve):
+    # The stand-in for the proxy goes to the port on 127.0.0.1, whatever host it is asked for.
+    centre, proxy = join(name="::1"), serve(Proxy, status=200)
+    invitation = Path("site/invitation.yaml")
+    invitation.write_text(invitation.read_text().replace("localhost", "'::1'"))
+    name_proxy(proxy.server_port)
+    assert distsi("site", "doctor").code == 0
+    assert proxy.seen == [f"[::1]:{centre.server_port}"]
 
 
 @pytest.mark.parametrize(

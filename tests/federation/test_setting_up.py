@@ -17,6 +17,7 @@ import pytest
 from distsi_flower.centre.transcript import read_transcript
 from distsi_flower.engines.deployment import bundle_guard, superlink
 from distsi_flower.engines.processes import free_port
+from distsi_flower.federation import proxy
 from distsi_flower.federation.centre_folder import CentreFolder
 from distsi_flower.flower import FLOWER_RELEASE
 from distsi_flower.flower.app import app_files
@@ -72,6 +73,26 @@ def test_admitting_listing_and_removing(distsi, site_folder):
 def test_a_slip_names_its_cause(distsi, site_folder, arguments, cause):
     code, _, err = distsi(*arguments)
     assert (code, cause in err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("options", "has_ipv6", "addresses"),
+    [
+        (["--host", "centre.example.org"], True, ["0.0.0.0", "[::]"]),
+        (["--host", "centre.example.org"], False, ["0.0.0.0"]),
+        (["--host", "localhost", "--listen", "::"], True, ["0.0.0.0", "[::]"]),
+        (["--host", "centre.example.org", "--listen", "0.0.0.0"], True, ["0.0.0.0"]),
+        (["--host", "192.0.2.1"], True, ["0.0.0.0"]),
+        (["--host", "localhost"], True, ["127.0.0.1"]),
+    ],
+)
+def test_a_centre_with_a_name_listens_on_both_kinds_of_address(
+    distsi, tmp_path, monkeypatch, options, has_ipv6, addresses
+):
+    monkeypatch.setattr(proxy, "_has_ipv6", lambda: has_ipv6)
+    distsi("federation", "init", "a", *options, "--dir", tmp_path)
+    config = proxy.nginx_config(CentreFolder(tmp_path).settings, 1024)
+    assert re.findall(r"listen (\S+):8443 ssl;", config) == addresses
 
 
 @pytest.mark.parametrize("options", [[], ["--data", "b.csv", "--dir", "not-joined"]])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from http import HTTPStatus
+from typing import Any
 
 import httpx
 
@@ -22,6 +23,7 @@ It allows 305 seconds behind, but a poll may spend five of them waiting at the c
 """
 
 _TIMEOUT_SECONDS = 30
+_HTTPS_PORT = 443
 # Unsigned, this call changes nothing. The SuperLink refuses it, which shows that it is there.
 _HARMLESS_CALL = "/v1/fleet/pull-messages"
 _PROTOBUF = {"Content-Type": "application/protobuf"}
@@ -188,9 +190,11 @@ class Route:
 
 
 class _Transport(httpx.HTTPTransport):
-    """Lets Flower wait for a centre that is down behind a proxy, as it does with no proxy."""
+    """A transport on which a centre behind a proxy is reached, and waited for, as any other is."""
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
+        if ":" in request.url.host:
+            _bracket_the_tunnels_address(request)
         try:
             return super().handle_request(request)
         except httpx.ProxyError as error:
@@ -198,6 +202,25 @@ class _Transport(httpx.HTTPTransport):
             status = str(error).partition(" ")[0]
             kind = httpx.ConnectError if status.startswith("5") else httpx.ProxyError
             raise kind(f"The proxy answered with status {status}.") from _ProxyStatus(int(status))
+
+
+def _bracket_the_tunnels_address(request: httpx.Request) -> None:
+    """httpcore asks a proxy for `::1:8443`, where RFC 9110 wants `[::1]:8443`.
+
+    It has no setting for that, but shows its CONNECT request to the `trace` before sending it.
+    """
+    target = address(request.url.host, request.url.port or _HTTPS_PORT).encode()
+    earlier = request.extensions.get("trace")
+
+    def trace(step: str, detail: dict[str, Any]) -> None:
+        if step.endswith("send_request_headers.started") and detail["request"].method == b"CONNECT":
+            connect = detail["request"]
+            connect.url.target = target
+            connect.headers = [(k, target if k == b"Host" else v) for k, v in connect.headers]
+        if earlier:
+            earlier(step, detail)
+
+    request.extensions = {**request.extensions, "trace": trace}
 
 
 class _ProxyStatus(Exception):

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
+from ipaddress import IPv4Address, IPv6Address
 from typing import NoReturn
 
 from distsi_flower.errors import FederationError, InputError
@@ -18,6 +19,7 @@ from distsi_flower.federation.proxy import (
     INTERNAL_HOST,
     POLL_SOCKET,
     POLL_SOCKET_VARIABLE,
+    listening_addresses,
     nginx_config,
 )
 from distsi_flower.federation.settings import CentreSettings, address
@@ -87,24 +89,29 @@ def _warn_of_signing_on(centre: CentreFolder, call: Call) -> str:
 
 def _check_port_and_certificate(settings: CentreSettings) -> None:
     """What a user with few rights may lack. nginx would say so late, and with no remedy."""
-    family = socket.AF_INET6 if settings.listen.version == 6 else socket.AF_INET
+    for each in listening_addresses(settings):
+        _check_port(each, settings.port)
+    if tls := settings.tls:
+        read_bytes(tls.certificate)
+        read_bytes(tls.key)
+
+
+def _check_port(host: IPv4Address | IPv6Address, port: int) -> None:
+    family = socket.AF_INET6 if host.version == 6 else socket.AF_INET
     try:
-        socket.create_server((str(settings.listen), settings.port), family=family).close()
+        socket.create_server((str(host), port), family=family).close()
     except PermissionError:
         raise InputError(
-            f"This user may not listen on port {settings.port}. Run the centre as a service with "
+            f"This user may not listen on port {port}. Run the centre as a service with "
             "`AmbientCapabilities=CAP_NET_BIND_SERVICE`, as the manual's unit does, or set a "
             "`port` above 1023 in federation.yaml and invite the sites again."
         ) from None
     except OSError as error:
         raise InputError(
-            f"Cannot listen on {address(settings.listen, settings.port)}: "
+            f"Cannot listen on {address(host, port)}: "
             f"{os.strerror(error.errno or 0)}. Stop whatever has that port, or correct `listen` "
             "and `port` in federation.yaml."
         ) from None
-    if tls := settings.tls:
-        read_bytes(tls.certificate)
-        read_bytes(tls.key)
 
 
 def _open_files() -> int:
