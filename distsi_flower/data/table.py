@@ -173,6 +173,9 @@ class Predictors:
         for j in _candidates(reader.catalogue, task):
             name = table.names[j]
             is_declared = fold(name) in categorical
+            if j in table.times and not is_declared and fold(name) not in named:
+                self.left_out[name] = "date"
+                continue
             as_labels = is_declared or j in table.categories
             if as_labels or not is_measurement[j]:
                 column = reader.read(j, as_labels=as_labels)

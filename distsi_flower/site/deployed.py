@@ -43,7 +43,7 @@ _CHANGED = (
 
 _MAX_UNREADABLE = 2000
 
-_READER = 4
+_READER = 5
 """Raised whenever some file comes to be read differently, so that older caches are not used."""
 
 
@@ -251,6 +251,7 @@ def _save(folder: Path, table: RawTable) -> None:
         "unmatched": sorted(table.unmatched),
         "respelled": sorted(table.respelled),
         "faults": list(table.faults.items()),
+        "times": sorted(table.times),
         "is_guessed": table.is_guessed,
     }
     arrays = {
@@ -285,4 +286,5 @@ def _load(folder: Path) -> RawTable:
         unmatched=frozenset(about["unmatched"]),
         respelled=frozenset(about["respelled"]),
         faults=dict(about["faults"]),
+        times=frozenset(about["times"]),
     )

@@ -19,7 +19,10 @@ _FEW_CLUSTERS = 40
 _MANY_ROWS_EACH = 20
 
 _LEFT_OUT: dict[Notice, str] = {
-    "date": "Left out as dates: {columns}. Derive a number, such as age, to use one.",
+    "date": (
+        "Left out as dates or durations: {columns}. Derive a number, such as age, to use a date. "
+        "A duration counts in days if you name it under `predictors`."
+    ),
     "identifier": (
         "Left out as identifiers or free text: {columns}. To use a column of numbers anyway, name "
         "it under `predictors`, or under `categorical` if it holds codes."

@@ -93,5 +93,7 @@ def as_displayed(numbers: pd.Series, display: str, kind: str) -> pd.Series | Non
     if is_among(program.times):
         # These formats serve for lengths of time too, and then run past midnight.
         is_clock = (program.time_unit * numbers.dropna().astype(float)).between(0, _DAY, "left")
-        return moments(program.time_unit).dt.time if is_clock.all() else spans(program.time_unit)
+        if is_clock.all():
+            return pd.Series(moments(program.time_unit).dt.time)
+        return spans(program.time_unit)
     return numbers if is_among(program.other_dates) else None
