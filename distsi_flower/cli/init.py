@@ -7,7 +7,7 @@ import typer
 
 from distsi_flower.errors import InputError
 
-from .console import say
+from .console import say, warn
 
 
 def init(
@@ -36,7 +36,9 @@ def init(
         raise InputError("`--split-by` is for one file that holds every site. Give one file.")
     if entry and not time:
         raise InputError("`--entry` is for a Cox model. Add `--time`, when each follow-up ends.")
-    text = draft_study(files, outcome, split_by, folder=out.parent, time=time, entry=entry)
+    draft = draft_study(files, outcome, split_by, folder=out.parent, time=time, entry=entry)
     prepare_folder(out.parent)
-    write_atomically(out, text)
+    write_atomically(out, draft.text)
+    for warning in draft.warnings:
+        warn(warning)
     say(f"Wrote {out}. Read its comments, and then pass it to `distsi check`.")

@@ -1,10 +1,8 @@
 """A first study file, drafted from the analyst's own files."""
 
-import json
-import os
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,15 +25,23 @@ from distsi_flower.data.reading import read_table
 from distsi_flower.data.reading.workbook import SheetError
 from distsi_flower.data.table import Predictors
 from distsi_flower.errors import SEE_SITE_LOG, InputError
-from distsi_flower.phrases import printable, quoted
+from distsi_flower.phrases import quoted
 from distsi_flower.settings.files import DataFile
 from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import fold, level_key
 from distsi_flower.stats.arrays import Indices, Mask
 
 from . import Study
+from .draft_method import (
+    SitePatients,
+    known_only_after_events,
+    on_incomplete_rows,
+    on_method,
+    too_incomplete,
+)
+from .draft_sites import Options, on_files, on_split_file, relative_paths, site_names, split_sites
 from .draft_survival import on_events, on_possible_entries, on_possible_times
-from .incomplete import dropping_costs_much
+from .draft_yaml import comment, yaml_list, yaml_quoted, yaml_text
 
 _OPTIONS = """\
 # always_include: [age]       # stay in the model, whatever the Lasso does
@@ -61,6 +67,13 @@ class _Site(NamedTuple):
     rows: Indices
 
 
+class Draft(NamedTuple):
+    """A study file's `text`, with `warnings` of the rows and columns that it gives up."""
+
+    text: str
+    warnings: list[str]
+
+
 def draft_study(
     files: Sequence[Path],
     outcome: str,
@@ -69,16 +82,28 @@ def draft_study(
     folder: Path,
     time: str | None = None,
     entry: str | None = None,
-) -> str:
-    """The text of a study file that will be saved in `folder`."""
+) -> Draft:
+    """Draft a study file that will be saved in `folder`."""
     given = {"outcome": outcome, "split_by": split_by, "time": time, "entry": entry}
     named = {key: name for key, name in given.items() if name is not None}
     if len(set(map(fold, named.values()))) < len(named):
         raise InputError(f"One column has two roles among {quoted(named.values())}. Name another.")
-    sheets, tables = zip(*(_read(file, named) for file in files), strict=True)
-    paths = _paths(files, folder)
-    names = _site_names(files, paths)
+    options, tables = zip(*(_read(file, named) for file in files), strict=True)
+    paths = relative_paths(files, folder)
+    names = site_names(files, paths)
+    warnings = [
+        f"The last row of {file} has a word such as Total, but its numbers are like a patient's. "
+        "The draft takes it for one, with `summary_rows: none`. If it is not, remove the row."
+        for file, stated in zip(files, options, strict=True)
+        if "summary_rows" in stated
+    ]
+    site_of, on_sites = None, on_files(names, paths, options)
+    if split_by:
+        site_of, warning = split_sites(tables[0], split_by)
+        on_sites = on_split_file(paths[0], options[0], split_by, site_of.labels if warning else ())
+        warnings += filter(None, [warning])
     markers = _markers_among_numbers(tables, outcome)
+    markers = {name: each for name, each in markers.items() if fold(name) != fold(split_by or "")}
     study = Study.model_validate(
         {"outcome": outcome, "family": "gaussian", "sites": ["all"], "missing_values": markers}
         | {"exclude": [name for name in named.values() if name != outcome]}
@@ -89,8 +114,8 @@ def draft_study(
     for own_name, table in zip(names, tables, strict=True):
         reader = ColumnReader(table, study, Policy())
         found = Predictors(table, reader, study, Policy())
-        by_site = _rows_by_site(reader, outcome, split_by).items()
-        sites += [_Site(name or own_name, table, found, rows) for name, rows in by_site]
+        by_site = _rows_by_site(reader, outcome, site_of or _one_site(own_name, table.rows))
+        sites += [_Site(name, table, found, rows) for name, rows in by_site.items()]
         unusable |= {name: why.replace("_", " ") for name, why in found.left_out.items()}
         for name, column in found.columns.items():
             if column.fault == "twice":
@@ -100,86 +125,120 @@ def draft_study(
     cluster, on_patients = _cluster(sites, named.values())
     unusable = {name: why for name, why in unusable.items() if fold(name) != fold(cluster or "")}
     numbers = _columns_of_numbers(sites, unusable)
-    is_event = None
     if time:
         on_event, event = _cox_event(tables, outcome)
-        is_event = [_is_event(site, outcome, event) for site in sites]
-        counts = {s.name: (int(e.sum()), len(e)) for s, e in zip(sites, is_event, strict=True)}
-        model = ["family: cox", *on_event, *on_events(counts), f"time: {_yaml(time)}"]
-        model += [f"entry: {_yaml(entry)}"] if entry else on_possible_entries(numbers)
+        events = [_is_event(site, outcome, event) for site in sites]
+        counts = {s.name: (int(e.sum()), len(e)) for s, e in zip(sites, events, strict=True)}
+        model = ["family: cox", *on_event, *on_events(counts), f"time: {yaml_text(time)}"]
+        model += [f"entry: {yaml_text(entry)}"] if entry else on_possible_entries(numbers)
     else:
         model = _family(tables, outcome)
+        events = [_is_unusual(site, outcome) for site in sites]
         # Two values, or three with a competing event.
         keys = set(map(level_key, _values(tables, outcome)))
         if len(keys) <= 3 or _are_yes_and_no(keys):
             model += on_possible_times(numbers)
+    cohorts = [
+        SitePatients(_patient_ids(site, cluster), is_event, gaps)
+        for site, is_event, gaps in zip(sites, events, _gaps(sites, unusable), strict=True)
+    ]
+    costly, on_gaps = _costly_columns(cohorts)
+    cohorts, unusable = [each.without(costly) for each in cohorts], unusable | costly
     lines = [
         "# Drafted by `distsi init`. Check each line, and then run `distsi check` on this file.",
         "format: 1",
         "",
-        f"outcome: {_yaml(outcome)}",
+        f"outcome: {yaml_text(outcome)}",
         *model,
         "",
-        *_sites(names, paths, sheets, split_by),
+        *_checks(warnings),
+        *on_sites,
         "",
         *on_patients,
         "# Every other column is a candidate. Exclude any that was recorded after the outcome.",
+        *_checks(on_gaps),
         "exclude:" if unusable else "exclude: []",
-        *(f"  - {_yaml(name)}  # {why}" for name, why in unusable.items()),
+        *(f"  - {yaml_text(name)}  # {why}" for name, why in unusable.items()),
         "",
         "# Text that stands for a missing value. Add codes by column, as in {chol: [0]}.",
         "missing_values:" if markers else "missing_values: {}",
-        *(f"  {_yaml(name)}: {_list(values)}" for name, values in markers.items()),
+        *(f"  {yaml_text(name)}: {yaml_list(values)}" for name, values in markers.items()),
     ]
     if unreadable:
         lines.append(
             f"# Still unreadable as numbers: {quoted(unreadable)}. `distsi check` says why."
         )
-    lines += _incomplete(sites, unusable)
+    lines += on_incomplete_rows(cohorts)
     lines += ["", "# Columns whose numbers are codes, and not amounts."]
     if codes := _possible_codes(tables, study):
-        lines.append(f"# These have few values, and may belong here: {_list(codes)}")
+        lines.append(f"# These have few values, and may belong here: {yaml_list(codes)}")
     references = _no_levels(sites, unusable)
     lines += [
         "categorical: []",
         "",
         "# The level with which a column's other levels are compared. By default, its commonest.",
         "reference:" if references else "reference: {}",
-        *(f"  {_yaml(name)}: {_quoted(level)}" for name, level in references.items()),
+        *(f"  {yaml_text(name)}: {yaml_quoted(level)}" for name, level in references.items()),
         "",
         _OPTIONS,
-        *_method(
-            sites,
-            is_event or [_is_unusual(site, outcome) for site in sites],
-            cluster,
-            needs_robust=bool(cluster or time),
-        ),
+        *on_method(cohorts, needs_robust=bool(cluster or time)),
         "level: 0.95",
         "seed: 0",
     ]
-    return "\n".join(lines) + "\n"
+    return Draft("\n".join(lines) + "\n", warnings + on_gaps)
 
 
-def _read(file: Path, named: Mapping[str, str]) -> tuple[str | None, RawTable]:
-    """The sheet that the study must name, if any, and the table. `named` has columns by key."""
+def _checks(warnings: Iterable[str]) -> list[str]:
+    return [line for warning in warnings for line in comment(f"CHECK: {warning}")]
+
+
+def _costly_columns(sites: Sequence[SitePatients]) -> tuple[dict[str, str], list[str]]:
+    """Return the columns to exclude for their gaps, each with its reason, and the warnings."""
+    reasons, warnings = {}, []
+    if late := known_only_after_events(sites):
+        reasons = dict.fromkeys(late, "known only for some outcomes")
+        warnings.append(
+            f"The draft excludes {quoted(late)}, for want of which every patient with one value of "
+            "the outcome would be dropped. Such a column is recorded after the outcome."
+        )
+    if shares := too_incomplete([site.without(late) for site in sites]):
+        reasons |= {name: f"{share:.0%} missing" for name, share in shares.items()}
+        warnings.append(
+            "Too few patients have every column for a study to run, so the draft excludes those "
+            f"that are most often missing: {quoted(shares)}. If you need one, exclude others in "
+            "its place, or use `incomplete: indicate`."
+        )
+    return reasons, warnings
+
+
+def _read(file: Path, named: Mapping[str, str]) -> tuple[Options, RawTable]:
+    """Return the options that the study must state, and the table. `named` has columns by key."""
+    options = {}
+    as_text = [fold(named["split_by"])] if "split_by" in named else []
     try:
         try:
-            sheet, table = None, read_table(DataFile(file=file))
+            table = read_table(DataFile(file=file), as_text)
         except SheetError as error:
-            sheet, table = _sheet_with(named["outcome"], file, error.titles)
+            sheet, table = _sheet_with(named["outcome"], file, error.titles, as_text)
+            options["sheet"] = yaml_text(sheet)
         for key, name in named.items():
             Catalogue(table, Policy()).find(name, key)
     except InputError as error:
         raise InputError(f"In {file}: {_cause(error)}") from None
-    return sheet, table
+    if "total" in table.faults.values():
+        options["summary_rows"] = "none"
+        table = replace(table, faults={j: f for j, f in table.faults.items() if f != "total"})
+    return options, table
 
 
-def _sheet_with(outcome: str, file: Path, titles: Sequence[str]) -> tuple[str, RawTable]:
+def _sheet_with(
+    outcome: str, file: Path, titles: Sequence[str], as_text: Sequence[str]
+) -> tuple[str, RawTable]:
     tables: dict[str, RawTable] = {}
     faults = []
     for title in titles:
         try:
-            table = read_table(DataFile(file=file, sheet=title))
+            table = read_table(DataFile(file=file, sheet=title), as_text)
         except InputError as error:
             faults.append(f" On {title!r}: {_cause(error)}")
             continue
@@ -240,14 +299,14 @@ def _family(tables: Sequence[RawTable], outcome: str) -> list[str]:
     if common and (len(keys) == 2 or not is_numeric):
         return [
             "family: binomial",
-            f"# CHECK: this is only the rarest of {_list(common[:12])}.",
-            f"event: {_yaml(common[-1])}",
+            f"# CHECK: this is only the rarest of {yaml_list(common[:12])}.",
+            f"event: {yaml_text(common[-1])}",
         ]
     if not all(key.isdigit() for key in keys) or "0" not in keys:
         return ["family: gaussian  # or binomial, or poisson"]
     lines = ["family: poisson  # CHECK: chosen because the values could be counts"]
     if len(keys) <= MAX_CODES:
-        events = _list(sorted(keys - {"0"}))
+        events = yaml_list(sorted(keys - {"0"}))
         lines.append(f"# If they are grades, use `family: binomial` with `event: {events}`.")
     return lines
 
@@ -276,43 +335,14 @@ def _cox_event(tables: Sequence[RawTable], outcome: str) -> tuple[list[str], Seq
         )
     event, why = (max(common), "highest") if are_numbers else (common[-1], "rarest")
     remark = (
-        f"# CHECK: this is only the {why} of {_list(common[:12])}. The rest count as censoring."
+        f"# CHECK: this is only the {why} of {yaml_list(common[:12])}. The rest count as censoring."
     )
-    return [remark, f"event: {_yaml(event)}"], [level_key(event)]
+    return [remark, f"event: {yaml_text(event)}"], [level_key(event)]
 
 
 def _is_event(site: _Site, outcome: str, keys: Sequence[str]) -> Mask:
     labels = _labels(site.table, outcome).on(site.rows)
     return labels.where([level_key(label) in keys for label in labels.labels])
-
-
-def _paths(files: Sequence[Path], folder: Path) -> list[str]:
-    paths = [Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix() for file in files]
-    if len(set(paths)) < len(paths):
-        raise InputError("A file is given twice, so its patients would count twice. Give it once.")
-    return paths
-
-
-def _site_names(files: Sequence[Path], paths: list[str]) -> list[str]:
-    names = [Path(re.sub(r"\.(gz|zip)$", "", file.name)).stem for file in files]
-    for longer in ([file.resolve().parent.name for file in files], paths):
-        if len(set(map(fold, names))) < len(names) or {*names} & {"file", "split_by", "only"}:
-            names = longer
-    return names
-
-
-def _sites(
-    names: Sequence[str], paths: Sequence[str], sheets: Sequence[str | None], split_by: str | None
-) -> list[str]:
-    if split_by:
-        return [f"sites: {_options(paths[0], sheet=sheets[0], split_by=split_by)}"]
-    entries = zip(names, paths, sheets, strict=True)
-    return ["sites:", *(f"  {_yaml(n)}: {_options(p, sheet=sheet)}" for n, p, sheet in entries)]
-
-
-def _options(path: str, **options: str | None) -> str:
-    stated = [f"{key}: {_yaml(value)}" for key, value in options.items() if value]
-    return f"{{file: {_yaml(path)}, {', '.join(stated)}}}" if stated else _yaml(path)
 
 
 def _possible_codes(tables: Sequence[RawTable], study: Study) -> list[str]:
@@ -334,18 +364,16 @@ def _labels(table: RawTable, name: str) -> Labels:
     return labels_of(table.numbers[:, j], table.texts.get(j))[0]
 
 
-def _rows_by_site(reader: ColumnReader, outcome: str, split_by: str | None) -> dict[str, Indices]:
-    """A file that is not split is one site, with no name."""
+def _one_site(name: str, rows: int) -> Labels:
+    return Labels(np.zeros(rows, dtype=np.int32), (name,))
+
+
+def _rows_by_site(reader: ColumnReader, outcome: str, site_of: Labels) -> dict[str, Indices]:
+    """Return each site's rows that have an outcome."""
     column = reader.read(reader.catalogue.find(outcome, "outcome"), as_labels=True)
     rows = np.flatnonzero(~column.missing)
-    if not split_by:
-        return {"": rows}
-    labels = reader.read(reader.catalogue.find(split_by, "split_by"), as_labels=True).labels
-    if not labels:
-        return {"": rows}
-    codes = labels.codes[rows]
-    found = {labels.labels[code]: rows[codes == code] for code in np.unique(codes[codes >= 0])}
-    return found or {"": rows}
+    codes = site_of.codes[rows]
+    return {name: rows[codes == code] for code, name in enumerate(site_of.labels)}
 
 
 def _cluster(sites: Sequence[_Site], taken: Iterable[str]) -> tuple[str | None, list[str]]:
@@ -363,7 +391,7 @@ def _cluster(sites: Sequence[_Site], taken: Iterable[str]) -> tuple[str | None, 
     if not repeated:
         return None, []
     name = max(repeated, key=is_named_as_patient)
-    line = f"cluster: {_yaml(name)}"
+    line = f"cluster: {yaml_text(name)}"
     if not all(list(map(fold, site.table.names)).count(fold(name)) == 1 for site in sites):
         advice = "If it numbers the patients, give every file one such column, and remove the #."
     elif not is_named_as_patient(name):
@@ -390,34 +418,25 @@ def _columns_of_numbers(sites: Sequence[_Site], unusable: Iterable[str]) -> list
     ]
 
 
-def _incomplete(sites: Sequence[_Site], unusable: Iterable[str]) -> list[str]:
-    """Only suggested, since it changes what is estimated."""
+def _patient_ids(site: _Site, cluster: str | None) -> Indices:
+    return _labels(site.table, cluster).codes[site.rows].astype(np.intp) if cluster else site.rows
+
+
+def _gaps(sites: Sequence[_Site], unusable: Iterable[str]) -> list[dict[str, Mask]]:
+    """Return, for each site and candidate column, the rows that lack it."""
+    usable = _candidates(sites, unusable)
+    names = {fold(name): name for name in sites[0].predictors.positions}
     gaps = [
-        {fold(name): each.missing[site.rows] for name, each in site.predictors.columns.items()}
+        {
+            names[fold(name)]: column.missing[site.rows]
+            for name, column in site.predictors.columns.items()
+            if fold(name) in usable
+        }
         for site in sites
     ]
     # A column that is empty everywhere is left out, and so costs no row.
-    used = {
-        key
-        for key in _candidates(sites, unusable)
-        if not all(key in own and own[key].all() for own in gaps)
-    }
-    losses = [
-        (int(np.any([own[key] for key in used & own.keys()], axis=0).sum()), len(site.rows))
-        for site, own in zip(sites, gaps, strict=True)
-    ]
-    if not dropping_costs_much(losses):
-        return []
-    lost, rows = map(sum, zip(*losses, strict=True))
-    return [
-        "",
-        f"# CHECK: {lost / rows:.0%} of the rows lack a predictor, and would be dropped. "
-        "Exclude the columns that",
-        "# `distsi check` names, or remove the # below to keep the rows and mark what they lack. "
-        "That",
-        "# needs `method: robust`, and is no cure for confounding by the missing values.",
-        "# incomplete: indicate",
-    ]
+    empty = {name for name in gaps[0] if all(name in own and own[name].all() for own in gaps)}
+    return [{name: own[name] for name in own if name not in empty} for own in gaps]
 
 
 def _no_levels(sites: Sequence[_Site], unusable: Iterable[str]) -> dict[str, str]:
@@ -442,67 +461,6 @@ def _no_level(counts: Sequence[Mapping[str, int]]) -> str | None:
     return next((label for label in shown if level_key(label) in groups[1]), None)
 
 
-def _method(
-    sites: Sequence[_Site], events: Sequence[Mask], cluster: str | None, *, needs_robust: bool
-) -> list[str]:
-    """`method: robust` needs a site that can be split, so small files get other settings.
-
-    `events` mark, at each site, the rows of which each part needs a few.
-    """
-    shares = [_least_holdout(*each, cluster) for each in zip(sites, events, strict=True)]
-    needed = min(shares)
-    method = ["method: robust                # allows for effects and noise that differ by site"]
-    share, remark = 0.25, "the share of each site's rows that is kept out of selection"
-    if needed > 0.5:
-        method = [
-            "# CHECK: no site has enough patients or events to split in two, as `robust` needs.",
-            "# Intervals from so few are rough. Join small sites into larger ones if you can.",
-            "method: robust" if needs_robust else "method: mle",
-        ]
-    # A quarter needs some room, since incomplete rows have yet to be dropped.
-    elif needed > 0.2:
-        share, remark = 0.5, "the share kept out of selection: half, since the sites are small"
-    small = sum(each > 0.5 for each in shares)
-    if 2 * small > len(sites) >= Policy().min_sites:
-        method += [
-            f"# CHECK: {small} of the {len(sites)} sites are too small to split, and would have no "
-            "say in the selection.",
-            "# To select on all their rows, use `method: robust` and remove the # from both lines "
-            "below. Each",
-            "# small site then needs `trust_secure_sums: true` in its policy.",
-            "# selection: joint",
-            "# secure_sums: true",
-        ]
-    return [
-        *method,
-        "penalty: {multiplier: 1.0}    # lower selects more; choose before you see a result",
-        f"holdout: {share:<21}# {remark}",
-    ]
-
-
 def _is_unusual(site: _Site, outcome: str) -> Mask:
     values = _labels(site.table, outcome).codes[site.rows]
     return np.asarray(values != np.bincount(values, minlength=1).argmax())
-
-
-def _least_holdout(site: _Site, is_unusual: Mask, cluster: str | None) -> float:
-    """The share at which the held-out part should have the patients that the policy asks for."""
-    policy, rows = Policy(), site.rows
-    ids = _labels(site.table, cluster).codes[rows] if cluster else rows
-    patients, unusual = len(np.unique(ids)), len(np.unique(ids[is_unusual]))
-    # The draw decides where the events fall, so each part should expect some to spare.
-    return max(policy.fewest_rows / max(patients, 1), 1.5 * policy.min_patients / max(unusual, 1))
-
-
-def _yaml(text: str) -> str:
-    if re.fullmatch(r"\w[\w./-]*", text) and text.lower() != "null":
-        return text
-    return _quoted(text)
-
-
-def _quoted(text: str) -> str:
-    return printable(json.dumps(text, ensure_ascii=False))
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"[{', '.join(map(_yaml, items))}]"

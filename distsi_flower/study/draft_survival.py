@@ -1,12 +1,13 @@
 """The lines of a drafted study file that are about times to an event."""
 
 import re
-import textwrap
 from collections.abc import Iterable, Mapping
 
 from distsi_flower.data.patterns import has_word
-from distsi_flower.phrases import listed, printable, quoted
+from distsi_flower.phrases import listed, quoted
 from distsi_flower.settings.policy import Policy
+
+from .draft_yaml import comment
 
 _TIME_WORDS = {"time", "days", "weeks", "months", "years", "fu", "followup", "follow", "stop"}
 _TIME_NAME = re.compile(r"(fu|surv|os|pfs|event|obs|follow|s)(time|days|months)|tstop|tte")
@@ -45,9 +46,9 @@ def on_events(counts: Mapping[str, tuple[int, int]]) -> list[str]:
             return f"under {fewest}"
         return "nearly all" if 0 < rows - events < fewest else f"{events:,}"
 
-    sites = [f"{printable(site)} {shown(*each)} of {each[1]:,}" for site, each in counts.items()]
+    sites = [f"{site} {shown(*each)} of {each[1]:,}" for site, each in counts.items()]
     text = f"Rows with an event: {listed(sites, _MAX_SITES_SHOWN)}."
-    lines = [f"# {line}" for line in textwrap.wrap(text, 96)]
+    lines = comment(text)
     if few := [site for site, (events, _) in counts.items() if events < fewest]:
         lines.append(
             f"# CHECK: too few events to take part at {quoted(few)}. Is the outcome coded alike?"

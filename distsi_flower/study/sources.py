@@ -6,16 +6,17 @@ from functools import cache, partial
 import numpy as np
 
 from distsi_flower.data.columns import Column, labels_of, raise_faults
-from distsi_flower.data.raw import MAX_SITES, RawTable
+from distsi_flower.data.raw import MAX_SITES, Labels, RawTable
 from distsi_flower.data.reading import read_table
 from distsi_flower.data.sources import Source, file_source, text_columns
 from distsi_flower.errors import InputError
-from distsi_flower.phrases import quoted, suggestion
+from distsi_flower.phrases import listed, quoted, suggestion
 from distsi_flower.settings.files import SplitFile
 from distsi_flower.spelling import fold, level_key
 from distsi_flower.stats.arrays import Indices
 
 from . import Study
+from .draft_yaml import yaml_list
 
 
 def site_names(study: Study) -> tuple[str, ...]:
@@ -74,14 +75,28 @@ def _rows_by_site(table: RawTable, column: int, options: SplitFile) -> dict[str,
         return {
             name: np.flatnonzero(sites.codes == codes[level_key(name)]) for name in options.only
         }
-    if np.any(sites.codes < 0) or not table.rows:
+    if not sites.labels:
         raise InputError(
-            f"Some rows of {options.file} name no site in {options.split_by!r}. Fill them in, or "
-            "list the sites under `only`."
+            f"No row of {options.file} names a site in {options.split_by!r}. Check the export, and "
+            "that `split_by` names the hospitals' column."
         )
     if len(sites.labels) > min(MAX_SITES, max(table.rows / 2, 1)):
         raise InputError(
             f"{options.split_by!r} names over {MAX_SITES:,} sites, or has under two rows to a "
             "site. Check that `split_by` names the hospitals' column."
         )
+    if np.any(sites.codes < 0):
+        raise InputError(
+            f"In {options.file}: {rows_without_a_site(sites, options.split_by)} Fill in the site. "
+            f"Or, to leave out such rows, put `only: {yaml_list(sites.labels)}` beside `split_by`."
+        )
     return {name: np.flatnonzero(sites.codes == code) for code, name in enumerate(sites.labels)}
+
+
+def rows_without_a_site(sites: Labels, split_by: str) -> str:
+    """Say in a sentence how many rows have no site, and where they are."""
+    rows = np.flatnonzero(sites.codes < 0) + 1
+    return (
+        f"There is no site in {split_by!r} for {len(rows):,} of {len(sites.codes):,} rows "
+        f"(counting from the header: {listed(list(map(str, rows)), 5)})."
+    )

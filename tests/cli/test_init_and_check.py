@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from distsi_flower import analyze, load_study
-from support import distance, fit, hospitals, with_markers, write_study
+from support import advised, distance, fit, hospitals, with_markers, write_study
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
@@ -85,6 +85,66 @@ def test_init_writes_a_study_that_small_files_can_run(distsi, tmp_path, rows, me
     study = load_study(drafted(distsi, tmp_path, tables))
     assert (study.method, study.holdout) == (method, holdout)
     assert analyze(study).nobs == 2 * rows
+
+
+def in_one_file(tables):
+    return pd.concat((t.assign(site=site) for site, t in tables.items()), ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    ("names", "blank"), [(["a", "b, c"], None), (["01", "no"], " "), (["1", "2"], "NA")]
+)
+def test_init_says_that_rows_have_no_site_and_leaves_them_out(distsi, tmp_path, names, blank):
+    table = in_one_file(dict(zip(names, hospitals(rows=(60, 70), columns=2).values(), strict=True)))
+    table.loc[[7, 90], "site"] = blank
+    write_study(tmp_path, {"all": table})
+    draft, options = tmp_path / "draft.yaml", ("--outcome", "y", "--split-by", "site")
+    said = distsi("init", tmp_path / "all.csv", *options, "--out", draft).err
+    assert "no site in 'site' for 2 of 130 rows (counting from the header: 8, 91)" in said
+    assert "CHECK: There is no site" in draft.read_text()
+    assert analyze(load_study(draft)).sites["rows"].to_dict() == {names[0]: 59, names[1]: 69}
+
+
+def test_a_study_counts_the_rows_that_have_no_site_and_its_advice_works(distsi, tmp_path):
+    table = in_one_file(hospitals(rows=(60, 70), columns=2))
+    table.loc[7, "site"] = None
+    sites = {"file": "all.csv", "split_by": "site"}
+    refusal = distsi("check", write_study(tmp_path, {"all": table}, sites=sites)).err
+    assert "for 1 of 130 rows" in refusal
+    study = write_study(tmp_path, {}, sites=sites | advised(refusal))
+    assert analyze(load_study(study)).nobs == 129
+
+
+def test_init_excludes_the_columns_whose_gaps_would_stop_the_study(distsi, tmp_path):
+    tables = hospitals("binomial", rows=(150, 150))
+    for table in tables.values():
+        table.loc[table.index % 20 > 0, "x2"] = np.nan
+        table.loc[table.index % 2 == 0, "x3"] = np.nan
+        table.loc[::30, "x4"] = np.nan
+    draft = drafted(distsi, tmp_path, tables)
+    assert "  - x2  # 95% missing\n  - x3  # 50% missing\n\n" in draft.read_text()
+    assert analyze(load_study(draft)).nobs == 290
+
+
+def test_init_excludes_a_column_that_only_the_dead_have(distsi, tmp_path):
+    tables = hospitals("cox", columns=2)
+    tables = {s: t.assign(cause=t["ward"].where(t["y"] == 1)) for s, t in tables.items()}
+    study = load_study(drafted(distsi, tmp_path, tables, "--time", "days"))
+    assert (study.exclude, analyze(study).nobs) == (("cause",), 980)
+
+
+def test_init_drafts_a_cox_study_that_runs_where_no_site_can_be_split(distsi, tmp_path):
+    tables = {
+        s: t.drop(columns="ward") for s, t in hospitals("cox", rows=[18] * 2, columns=2).items()
+    }
+    assert analyze(load_study(drafted(distsi, tmp_path, tables, "--time", "days"))).nobs == 36
+
+
+def test_init_says_that_it_takes_a_last_row_with_the_word_total_for_a_patient(distsi, tmp_path):
+    table = hospitals(rows=[60], columns=2)["a"].assign(hip=["partial"] * 59 + ["total"])
+    draft = drafted(distsi, tmp_path, {"a": table})
+    assert "CHECK: The last row" in draft.read_text()
+    assert distsi("check", draft).code == 0
 
 
 def test_init_keeps_an_existing_file(distsi, tmp_path):

@@ -1,0 +1,26 @@
+"""Names, lists and comments as a drafted study file writes them."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterable
+
+from distsi_flower.phrases import printable
+
+
+def yaml_text(text: str) -> str:
+    if re.fullmatch(r"\w[\w./-]*", text) and text.lower() != "null":
+        return text
+    return yaml_quoted(text)
+
+
+def yaml_quoted(text: str) -> str:
+    return printable(json.dumps(text, ensure_ascii=False))
+
+
+def yaml_list(items: Iterable[str]) -> str:
+    return f"[{', '.join(map(yaml_text, items))}]"
+
+
+def comment(text: str) -> list[str]:
+    return [f"# {line}" for line in textwrap.wrap(printable(text), 96)]
