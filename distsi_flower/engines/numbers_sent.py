@@ -39,7 +39,8 @@ def _description(study: Study, fewest: int) -> Iterator[str]:
     yield (
         "Signs of bad data: each column's coarse typical value and spread, its codes if it has "
         "few, any repeated value far from the rest, a level that is lost with the incomplete "
-        "rows, the `missing_values` that match nothing, and notices that hold no value."
+        "rows, the `missing_values` that match nothing, the columns that copy each other, and "
+        "notices that hold no value."
     )
     if study.cluster:
         yield "The number of patients behind those rows."
@@ -48,7 +49,10 @@ def _description(study: Study, fewest: int) -> Iterator[str]:
     if study.where:
         yield "Counts of the rows that each condition leaves out."
     if study.splines or study.keeps_incomplete:
-        yield "Coarse quantiles of each column that has a curve, or whose missing cells are filled."
+        yield (
+            "Coarse quantiles of each column that has a curve or whose missing cells are filled, "
+            "and whether a curve's column is skewed."
+        )
 
 
 def _selection(study: Study, *, selects: bool) -> Iterator[str]:
@@ -120,9 +124,8 @@ def risks(study: Study, settings: SiteSettings) -> Iterator[str]:
     policy = settings.policy
     sums = "The totals" if study.secure_sums else "The sums"
     yield (
-        f"{sums} can show the values of single patients with a rare trait. It is rare if few "
-        "patients have it, or only one or two of those who had the event, who share another trait "
-        "or who have a value in some column."
+        f"{sums} can show the values of single patients who have a rare trait, such as the only "
+        "one with that trait who had the event, or each of the three who have it."
     )
     yield (
         "Together with another study, or with this one on a corrected export, they can show a "

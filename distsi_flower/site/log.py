@@ -128,7 +128,7 @@ def _refusal(error: Exception) -> Refusal:
 
 def _detail(error: Exception) -> str:
     if isinstance(error, DataError):
-        return f"{error}\n{error.detail}"
-    return (
-        str(error) if isinstance(error, DistSIError) else "".join(traceback.format_exception(error))
-    )
+        return f"{printable(str(error))}\n{error.detail}"
+    if isinstance(error, DistSIError):
+        return printable(str(error))
+    return "".join(traceback.format_exception(error))

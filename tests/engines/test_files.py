@@ -453,6 +453,7 @@ def test_a_damaged_run_is_named_and_can_be_restored_or_begun_again(in_round_2, d
     assert "Round 3" in in_round_2.centre().err
 
 
+@pytest.mark.slow
 def test_a_finished_run_that_lost_its_end_is_not_taken_for_an_earlier_one(in_round_2):
     in_round_2.finish()
     whole = state().read_bytes()
@@ -471,7 +472,7 @@ def test_another_studys_damaged_run_stops_no_run_under_way(in_round_2):
     assert (outcome.code, f"{other} cannot be read" in outcome.err) == (WAITING, True)
 
 
-@pytest.mark.parametrize("keep", [0, -20])
+@pytest.mark.parametrize("keep", [0, pytest.param(-20, marks=pytest.mark.slow)])
 def test_a_sites_damaged_files_are_named_with_remedies_that_work(in_round_2, keep):
     paths = {kind: next(Path("a").rglob(f"*.{kind}")) for kind in ("round", "stamp", "answered")}
     approval, patients = next(Path("a/approvals").iterdir()), next(Path("a/ledger/sets").iterdir())
@@ -497,6 +498,7 @@ def test_a_sites_damaged_files_are_named_with_remedies_that_work(in_round_2, kee
     assert in_round_2.at("a", "studies").err == ""
 
 
+@pytest.mark.slow
 def test_a_damaged_invitation_or_admitted_key_is_got_again_as_advised(in_round_2):
     cut(Path("a/invitation.yaml"), -40)
     assert "run `distsi site join` again" in in_round_2.at("a", "answer", EXCHANGE).err

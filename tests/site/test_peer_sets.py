@@ -100,47 +100,45 @@ def federation(distsi, tmp_path, monkeypatch):
     return Federation(distsi)
 
 
-def saved_as_parquet(federation):
-    TABLES["a"].to_parquet("a.parquet")
-    federation.configure({"file": "../a.parquet"})
+def edit_the_config(federation):
+    policy = {"approval": "required", "trust_secure_sums": True}
+    federation.configure(policy=policy, peers=federation.fingerprints("bcd"))
 
 
-def saved_under_other_names(federation):
-    federation.export(TABLES["a"].round(2).rename(columns=lambda name: f"{name}_new"))
-    federation.configure({"rename": {f"{name}_new": name for name in TABLES["a"]}})
+def save_in_another_order_and_format(federation):
+    TABLES["a"][::-1].to_parquet("a.parquet")
+    federation.configure({"file": "../a.parquet"}, policy={"approval": "none"})
 
 
-CHANGES = {
-    "nothing": lambda f: {},
-    "lists reordered": lambda f: {"predictors": ["x2", "x1", "x0"], "always_include": ["x1", "x0"]},
-    "names in capitals": lambda f: {"outcome": "Y", "always_include": ["X0", "x1"]},
-    "another seed": lambda f: {"seed": 5},
-    "no column in common": lambda f: {
-        "outcome": "visit",
-        "predictors": ["ward"],
-        "always_include": [],
-    },
-    "some of the patients": lambda f: {"where": {"ward": ["north", "west"]}},
-    "peers edited": lambda f: f.configure(peers=f.fingerprints("bcd")),
-    "trust": lambda f: f.configure(policy={"approval": "required", "trust_secure_sums": True}),
-    "approval none": lambda f: f.configure(policy={"approval": "none"}),
-    "approval absent": lambda f: f.configure(policy={}),
-    "rows reordered": lambda f: f.export(TABLES["a"][::-1]),
-    "twenty patients fewer": lambda f: f.export(TABLES["a"][20:]),
-    "another format": saved_as_parquet,
-    "rounded and renamed": saved_under_other_names,
-    "this site renamed": lambda f: f.join("renamed"),
-    "a peer renamed": lambda f: f.names.update(b="bath"),
-    "work deleted": lambda f: shutil.rmtree(f.folder.work),
-}
+def export_fewer_rounded_and_renamed(federation):
+    federation.export(TABLES["a"][20:].round(2).rename(columns=lambda name: f"{name}_new"))
+    federation.configure({"rename": {f"{name}_new": name for name in TABLES["a"]}}, policy={})
 
 
-@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
-def test_no_spelling_of_study_config_or_export_lets_other_peers_in(federation, change):
+def rename_sites(federation):
+    federation.join("renamed")
+    federation.names["b"] = "bath"
+    shutil.rmtree(federation.folder.work)
+
+
+def test_no_spelling_of_study_config_or_export_lets_other_peers_in(federation):
+    def assert_keeps_its_peers(**keys):
+        assert REFUSAL in federation.refusal("abcd", **keys), keys
+        assert federation.refusal("abc", **keys) == ""
+
     assert federation.refusal("abc") == ""
-    keys = change(federation) or {}
-    assert REFUSAL in federation.refusal("abcd", **keys)
-    assert federation.refusal("abc", **keys) == ""
+    assert_keeps_its_peers(predictors=["x2", "x1", "x0"], always_include=["X1", "x0"], seed=5)
+    assert_keeps_its_peers(
+        outcome="visit", predictors=["ward"], always_include=[], where={"x0": {"min": 0}}
+    )
+    for change in (
+        edit_the_config,
+        save_in_another_order_and_format,
+        export_fewer_rounded_and_renamed,
+        rename_sites,
+    ):
+        change(federation)
+        assert_keeps_its_peers()
 
 
 def test_a_newcomer_under_an_earlier_sites_name_is_another_site(federation):

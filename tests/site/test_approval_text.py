@@ -1,0 +1,179 @@
+"""What a data manager reads: it lists all that is sent, and no name can write a line of it."""
+
+import json
+from pathlib import Path
+
+import pytest
+import yaml
+from pydantic import BaseModel
+
+from distsi_flower import Study
+from distsi_flower.engines.numbers_sent import numbers_sent
+from distsi_flower.federation.settings import SiteSettings
+from distsi_flower.protocol import totals
+from distsi_flower.protocol.messages import REPLIES, Describe, Masked, Selection
+from distsi_flower.settings.model_keys import Task
+from distsi_flower.site.deployed import answer_as_deployed
+from distsi_flower.site.folder import SiteFolder
+from support import SURVIVAL, converse, hospitals, with_start_stop
+
+# For each phrase of the text, the fields of the replies that it stands for.
+ALWAYS_SAID = {
+    "columns' names": "TableDescription.columns TableDescription.zero_one",
+    "outcome's labels": "TableDescription.non_events",
+    "rows used and dropped": "TableDescription.rows TableDescription.rows_dropped "
+    "TableDescription.has_enough_rows",
+    "count at each level": "TableDescription.levels",
+    "counts of missing cells": "TableDescription.missing TableDescription.filled",
+    "under 3 patients": "TableDescription.min_patients",
+    "typical value and spread": "TableDescription.magnitudes",
+    "its codes": "TableDescription.codes",
+    "far from the rest": "TableDescription.far_values",
+    "level that is lost": "TableDescription.lost_levels",
+    "match nothing": "TableDescription.unused_markers",
+    "copy each other": "TableDescription.copies",
+    "notices": "TableDescription.notices",
+}
+SAID_IF_POSSIBLE = {
+    "left patients out": "Selection.masked Selection.left_out_for Selection.has_left_rows_out",
+    "predicts the outcome perfectly": "PartSummaryMessage.decided Masked.decided",
+    "rows, patients and events": "Masked.counts",
+    "Pearson statistic": "PartSummaryMessage.pearson Masked.pearson",
+    "Exact sums": "PartSummaryMessage.point",
+}
+SAID_IF_SENT = {
+    "patients behind those rows": "TableDescription.patients",
+    "number of events": "TableDescription.events Moments.events",
+    "typical follow-up": "TableDescription.follow_up",
+    "each condition leaves out": "TableDescription.excluded",
+    "Coarse quantiles": "TableDescription.quantiles TableDescription.rough_medians "
+    "TableDescription.skewed_splines",
+    "size of the penalty": "Tuned.multiplier",
+    "Public keys": "Selection.run_key Masked.next_key",
+    "rows in each part": "Selection.rows Selection.withheld Selection.has_moved_rows",
+    "most terms": "Selection.max_terms",
+    "mean and standard deviation": "Moments.columns",
+    "a Lasso chooses": "Selection.terms",
+    "coefficients and subgradient": "PartSummaryMessage.lasso",
+    "your own fit": "request.point PartSummaryMessage.mle_is_absent",
+    "the number of rows, the score": "PartSummaryMessage.rows PartSummaryMessage.score "
+    "Masked.rows Masked.score",
+    "gain in log-likelihood": "PartSummaryMessage.loglik_ratio Masked.loglik_ratio",
+    "information matrix": "PartSummaryMessage.information Masked.information",
+    "a window": "WindowsReply.windows",
+    "one for each term": "InfluenceReply.variances InfluenceReply.blocks",
+    "patients behind its variance": "InfluenceReply.patients JointReply.fourths Masked.fourths",
+    "two margins": "InfluenceReply.margins",
+    "share of your patients": "InfluenceReply.share",
+    "squared scores": "JointReply.squares Masked.squares",
+    "each pair of the model's terms": "JointReply.sandwich Masked.sandwich",
+    "every candidate with each": "JointReply.cross Masked.cross",
+    "proportional hazards": "Summaries.trend Masked.trend",
+    "inside a mask": "Masked.numbers Masked.sites",
+}
+NO_DATA = {"protocol", "kind", "stamp", "method", "features"}
+CONTAINERS = {"table", "moments", "parts", "extra"}
+
+
+def fields_in(record):
+    for key, value in record:
+        if key in CONTAINERS and value:
+            for each in value.values() if isinstance(value, dict) else [value]:
+                yield from fields_in(each)
+        elif key not in NO_DATA and (isinstance(value, BaseModel) or value) and value != (0, 0):
+            yield f"{type(record).__name__}.{key}"
+
+
+def fields_sent(site, rounds):
+    for request, replies in rounds:
+        if site in replies:
+            yield from fields_in(reply := REPLIES.validate_json(replies[site]))
+            if isinstance(reply, Selection) and reply.selects:
+                yield "Selection.terms"  # Even if it chose none.
+            elif isinstance(reply, Masked):
+                yield from (f"Masked.{name}" for name in totals.sizes(request))
+            elif request.kind == "statistics" and request.point is None:
+                yield "request.point"
+
+
+ROLES = {"holdout_sites": ["b"], "penalty": {"tuning_site": "c"}}
+JOINT, SECURE = {"selection": "joint"}, {"selection": "joint", "secure_sums": True}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"family": "gaussian", "method": "mle", **ROLES},
+        {"family": "poisson", "method": "paper"},
+        {"family": "binomial", "method": "window", **ROLES},
+        {"family": "binomial", "method": "robust", **ROLES},
+        {"family": "gaussian", **JOINT},
+        {"family": "binomial", **SECURE},
+        SURVIVAL,
+        {"family": "cox", "time": "stop", "exclude": ["start", "dose"], **SECURE},
+    ],
+)
+def test_the_text_lists_every_number_that_a_run_sends_and_no_other(keys):
+    is_cox = keys["family"] == "cox"
+    tables = with_start_stop(hospitals("binomial")) if is_cox else hospitals(keys["family"])
+    rounds, study = converse(tables, **keys), Study(outcome="y", sites=list(tables), **keys)
+    phrases = ALWAYS_SAID | SAID_IF_POSSIBLE | SAID_IF_SENT
+    phrase_of = {field: phrase for phrase in phrases for field in phrases[phrase].split()}
+    for site in tables:
+        text = " ".join(numbers_sent(study, site, SiteSettings(data=Path("table.csv"))))
+        sent = set(fields_sent(site, rounds))
+        assert sent <= phrase_of.keys(), "Word the new field in engines/numbers_sent.py, and above."
+        due = {phrase_of[field] for field in sent}
+        assert {phrase for phrase in due | ALWAYS_SAID.keys() if phrase not in text} == set(), site
+        assert {phrase for phrase in SAID_IF_SENT if phrase in text} <= due, site
+
+
+FORGED = "x\n- Forged\r\x1b[2J\x9b\u202e\u2028[bold]" + " " * 90 + "z"
+
+
+def assert_harmless(*texts):
+    lines = "\n".join(texts).split("\n")
+    assert any("Forged" in line for line in lines)
+    assert [line for line in lines if line.startswith("- Forged") or not line.isprintable()] == []
+
+
+@pytest.fixture
+def joined(distsi, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = hospitals("binomial", rows=[200], columns=2)["a"]
+    table = table.assign(ward=table["ward"].replace("west", FORGED)).rename(columns={"x1": FORGED})
+    table.to_csv("a.csv", index=False, quoting=1)
+    distsi("federation", "init", "a")
+    distsi("site", "join", "federation/invitations/a.yaml", "--data", "a.csv")
+
+
+@pytest.mark.usefixtures("joined")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"outcome": FORGED, "event": [FORGED], "missing_values": {FORGED: [FORGED]}},
+        {"where": {"ward": [FORGED]}, "splines": {FORGED: 3}, "interactions": [[FORGED, "x0"]]},
+        {"where": {f"{FORGED}?": {"min": 0}}},
+    ],
+)
+def test_no_name_can_start_a_line_or_steer_the_terminal(distsi, keys):
+    study = {"outcome": "y", "family": "binomial", "sites": ["a"]} | keys
+    Path("study.yaml").write_text(yaml.safe_dump(study))
+    approval = distsi("site", "approve", "study.yaml")
+    assert (approval.code, "[bold]  z" in approval.out) == (0, True)
+    assert_harmless(*approval[1:])
+    distsi("federation", "admit", "a", "site/a.pub")
+    distsi("run", "study.yaml", "--engine", "files", "--exchange", "ex")
+    Path("ex", "\n- Forged.json").touch()
+    commands = [("try", "study.yaml"), ("answer", "ex"), ("studies",)]
+    assert_harmless(*(text for each in commands for text in distsi("site", *each)[1:]))
+    assert_harmless(*(log.read_text() for log in Path("site/logs").iterdir()))
+
+
+@pytest.mark.usefixtures("joined")
+def test_nor_can_a_request_that_the_site_cannot_read(distsi, capsys):
+    request = json.loads(Describe(task=Task(outcome="y", family="binomial")).encode())
+    answer_as_deployed(SiteFolder(Path("site")), "a", 1, json.dumps(request | {FORGED: 1}).encode())
+    assert_harmless(capsys.readouterr().err)
+    assert_harmless(distsi("site", "studies").out)
+    assert_harmless(Path("site/logs/site.private.log").read_text())
