@@ -129,7 +129,7 @@ def test_no_spelling_of_study_config_or_export_lets_other_peers_in(federation):
     assert federation.refusal("abc") == ""
     assert_keeps_its_peers(predictors=["x2", "x1", "x0"], always_include=["X1", "x0"], seed=5)
     assert_keeps_its_peers(
-        outcome="visit", predictors=["ward"], always_include=[], where={"x0": {"min": 0}}
+        outcome="visit", predictors=["ward"], always_include=[], where={"ward": ["north", "west"]}
     )
     for change in (
         edit_the_config,
