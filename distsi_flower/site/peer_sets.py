@@ -131,7 +131,7 @@ class PeerSets:
         self._write(code, own)
 
     def _barring_from_before(self, own: PeerSet, request: Statistics, stamp: str) -> list[str]:
-        """The sums among other sites that release 0.2.0 recorded.
+        """The sums among other sites that an earlier release recorded.
 
         It kept a digest of the peers, under a digest of the table, the config and the task. That
         says nothing of the patients, so each such sum may be of these.

@@ -42,7 +42,7 @@ class RunKeys:
         try:
             if (text := self.memory.get(name)) is not None:
                 return KeptKey.model_validate_json(str(text))
-            # Release 0.2.0 kept the key alone.
+            # An earlier release kept the key alone.
             text = self.memory.get(name := earlier_name)
             return None if text is None else KeptKey(private=str(text))
         except ValidationError:

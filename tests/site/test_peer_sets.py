@@ -16,7 +16,7 @@ from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder
 from distsi_flower.site.memory import Credentials, entry_name
 from distsi_flower.site.site import Site
-from support import hospitals
+from support import ROOT, hospitals
 
 TABLES = {
     site: table.assign(patient=table.index // 2 + 1, visit=table.index % 2)
@@ -175,7 +175,7 @@ def test_the_data_manager_allows_one_set_of_sites_as_the_refusal_says(federation
     assert "refused no set of sites" in federation.distsi("site", "allow-peers", "../x").err
 
 
-def test_the_peers_that_release_0_2_0_recorded_bar_others_however_the_study_is_spelled(federation):
+def test_the_peers_that_an_earlier_release_recorded_bar_others_in_any_spelling(federation):
     def entry(sites, **keys):
         assert federation.refusal(sites, **keys) == ""
         shutil.rmtree(federation.folder.ledger)
@@ -202,3 +202,8 @@ def test_a_damaged_record_of_peers_stops_the_sum_until_it_is_restored(federation
         federation.refusal("abcd")
     path.write_bytes(backup)
     assert REFUSAL in federation.refusal("abcd")
+
+
+def test_a_stored_record_of_peers_opens_and_bars_other_sites(federation):
+    shutil.copytree(ROOT / "tests" / "stored" / "peers-1", federation.folder.ledger / "peers")
+    assert "came or went: 'a', 'b', 'c'." in federation.refusal("abc")
