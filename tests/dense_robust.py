@@ -4,6 +4,7 @@ Like `dense`, it checks the product and shares no code with it. It is told which
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,46 +15,103 @@ from scipy.special import ndtr
 import dense
 
 STEP = 0.01
-Z = np.arange(-10 + STEP / 2, 10, STEP)
+Z = np.arange(-30 + STEP / 2, 30, STEP)
 
 
 @dataclass
 class Part:
-    """`units` labels each row's cluster, and `family` is statsmodels'."""
+    """The rows that share an intercept or a baseline hazard. `units` labels each row's cluster."""
 
     x: np.ndarray
     y: np.ndarray
     offset: np.ndarray
     units: np.ndarray
+
+    def lasso(self, penalties):
+        """The solution and the score there. An infinite penalty keeps a term out."""
+        b, may = np.zeros(len(penalties)), np.isfinite(penalties)
+        for _ in range(50):
+            (H, r), before = self.at(b), b.copy()
+            z = H @ b + r.sum(axis=0)
+            b[may] = (
+                dense.quadratic_lasso(H[may][:, may], z[may], penalties[may]) if may.any() else 0
+            )
+            if _is_converged(b - before, H):
+                return b, self.at(b)[1].sum(axis=0)
+        raise ArithmeticError("The Lasso did not converge.")
+
+    def by_unit(self, values):
+        return (np.unique(self.units)[:, None] == self.units) @ values
+
+
+@dataclass
+class GlmPart(Part):
+    """A part of a generalised linear model, whose `family` is statsmodels'."""
+
     family: sm.families.Family
     has_intercept: bool
 
-    def at(self, b):
-        """The centred columns, the weights and the residuals, with the intercept fitted afresh."""
+    def fitted(self, b):
+        """The centred columns, the weights and the means, with the intercept fitted afresh."""
         x, eta, mean = self.x, self.x @ b + self.offset, self.family.fitted
         if self.has_intercept:
             eta = eta + dense.root(lambda a: np.sum(self.y - mean(eta + a)), 0, 1)
         weights = self.family.variance(mean(eta))
         if self.has_intercept:
             x = x - np.average(x, axis=0, weights=weights)
-        return x, weights, self.y - mean(eta)
+        return x, weights, mean(eta)
 
-    def lasso(self, penalties):
-        """The solution and the score there. An infinite penalty keeps a term out."""
-        b, may = np.zeros(len(penalties)), np.isfinite(penalties)
-        for _ in range(50):
-            x, weights, residuals = self.at(b)
-            H, before = x.T * weights @ x, b.copy()
-            z = H @ b + x.T @ residuals
-            b[may] = (
-                dense.quadratic_lasso(H[may][:, may], z[may], penalties[may]) if may.any() else 0
-            )
-            if np.allclose(b, before, rtol=1e-8, atol=0):
-                return b, x.T @ residuals
-        raise ArithmeticError("The Lasso did not converge.")
+    def at(self, b):
+        """The information, and each row's score."""
+        x, weights, means = self.fitted(b)
+        return x.T * weights @ x, x * (self.y - means)[:, None]
 
-    def by_unit(self, values):
-        return (np.unique(self.units)[:, None] == self.units) @ values
+    def leverages(self, b, E, V):
+        x, weights, _ = self.fitted(b)
+        return self.has_intercept / len(x) + weights * np.sum(x[:, E] @ V * x[:, E], axis=1)
+
+    def residual_sd(self, b):
+        return np.std(self.y - self.fitted(b)[2])
+
+
+@dataclass
+class CoxPart(Part):
+    """A stratum of a Cox model, with Efron's rule for ties."""
+
+    time: np.ndarray
+
+    def at(self, b):
+        """The information, and each row's score residual, from matrices of (events, rows)."""
+        x, events = self.x, np.flatnonzero(self.y)
+        is_tied = (self.time == self.time[events, None]) & (self.y == 1)
+        ties = is_tied.sum(axis=1, keepdims=True)
+        earlier_ties = np.tril(is_tied[:, events], -1).sum(axis=1, keepdims=True)
+        at_risk = (self.time >= self.time[events, None]) - is_tied * earlier_ties / ties
+        chances = at_risk * np.exp(x @ b + self.offset)
+        chances /= chances.sum(axis=1, keepdims=True)
+        means, surprise = chances @ x, is_tied / ties - chances
+        H = x.T * chances.sum(axis=0) @ x - means.T @ means
+        return H, surprise.sum(axis=0)[:, None] * x - surprise.T @ means
+
+    def leverages(self, b, E, V):
+        return np.full(len(self.x), 1 / len(self.x))
+
+    def residual_sd(self, b):
+        return np.sqrt(self.y.mean())
+
+
+def terms_of(tables, *others):
+    return next(iter(tables.values())).columns.difference(["y", *filter(None, others)])
+
+
+def part_of(table, terms, family, intercept="site", offset=None, cluster=None, time=None):
+    x, y = table[terms].to_numpy(float), table["y"].to_numpy(float)
+    shift = table[offset].to_numpy() if offset else 0 * y
+    units = np.array(table[cluster] if cluster else table.index)
+    if family == "cox":
+        return CoxPart(x, y, shift, units, table[time].to_numpy())
+    law = getattr(sm.families, family.capitalize())()
+    return GlmPart(x, y, shift, units, law, intercept == "site")
 
 
 def analyze(
@@ -68,17 +126,20 @@ def analyze(
     standardize=True,
     offset=None,
     cluster=None,
+    time=None,
 ):
     """The table at a level of 0.95, and each category's p-value. Levels come as indicators."""
-    terms = next(iter(tables.values())).columns.difference(["y", offset or "y", cluster or "y"])
+    terms = terms_of(tables, offset, cluster, time)
     columns = terms.str.split("=").str[0]
-    law = getattr(sm.families, family.capitalize())()
-
-    def part(t):
-        x, y = t[terms].to_numpy(float), t["y"].to_numpy(float)
-        shift = t[offset].to_numpy() if offset else 0 * y
-        units = np.array(t[cluster] if cluster else t.index)
-        return Part(x, y, shift, units, law, intercept == "site")
+    part = partial(
+        part_of,
+        terms=terms,
+        family=family,
+        intercept=intercept,
+        offset=offset,
+        cluster=cluster,
+        time=time,
+    )
 
     # A site's selecting part comes first.
     sites = {
@@ -95,11 +156,10 @@ def analyze(
     E = columns.isin(dense.aggregate(chosen, aggregation)) | forced
 
     parts = [each for site in sites.values() for each in site]
-    b = _pooled_fit(parts, E)
-    V = inv(sum(_information(each, b)[E][:, E] for each in parts))
-    pieces = {site: _influences(sites[site], b, E, V) for site in sites}
+    b, V = pooled_fit(parts, E)
+    pieces = {site: influences(sites[site], b, E, V) for site in sites}
     C = sum(psi.T @ psi for _, psis, _ in pieces.values() for psi in psis)
-    informations = {site: _information(sites[site][0], b) for site in selections}
+    informations = {site: sites[site][0].at(b)[0] for site in selections}
 
     def chance(c):
         """The product of the sites' chances, on the grid Z."""
@@ -112,55 +172,66 @@ def analyze(
             e = c @ V @ (g[0] - rho * sum(g))
             d = inflation * own @ scores[0] / (own @ own)
             below, above = (
-                _margin(informations[site], selection, way * d, columns, stops) for way in (-1, 1)
+                margin(informations[site], selection, way * d, columns, stops) for way in (-1, 1)
             )
             moved, tau = rho * v / np.sqrt(variance) * Z, np.sqrt(rho * (1 - rho) * v)
-            product *= ndtr((e + above - moved) / tau) - ndtr((e - below - moved) / tau)
+            product *= between((e - below - moved) / tau, (e + above - moved) / tau)
             if aggregation == "union":
                 stops = stops & ~columns.isin(chosen[site])
         return product
 
-    table = [_infer(c @ b[E], np.sqrt(c @ C @ c), chance(c)) for c in np.eye(E.sum())]
-    tests = {}
-    for column in columns[E][columns[E].duplicated()]:
-        G, c = columns[E] == column, np.zeros(E.sum())
-        c[G] = solve(C[G][:, G], b[E][G])
-        R = np.sqrt(c @ b[E])
+    return inference(b[E], V, C, terms[E], chance)
+
+
+def inference(b, V, C, terms, chance, level=0.95):
+    """The table, and each category's p-value. `chance` is that of the selection, by contrast.
+
+    A term that runs to infinity has next to no information, and gets no row.
+    """
+    is_finite = V.diagonal() < 1e6
+    table = [_infer(c @ b, np.sqrt(c @ C @ c), chance(c), level) for c in np.eye(len(b))[is_finite]]
+    columns, tests = terms.str.split("=").str[0], {}
+    for column in columns[columns.duplicated()]:
+        G, c = columns == column, np.zeros(len(b))
+        c[G] = solve(C[G][:, G], b[G])
+        R = np.sqrt(c @ b)
         s = np.maximum(R + Z, 0)
         f = s ** (G.sum() - 1) * np.exp(-(s**2) / 2) * chance(c / R)
         tests[column] = f[Z > 0].sum() / f.sum()
-    return pd.DataFrame(table, terms[E]), tests
+    return pd.DataFrame(table, terms[is_finite]), tests
 
 
 def _penalties(part, forced, standardize, multiplier=None, per_row=None):
     n, p = part.x.shape
-    residuals = part.at(part.lasso(np.where(forced, 0, np.inf))[0])[2]
-    size = per_row * n if per_row else multiplier * residuals.std() * np.sqrt(2 * n * np.log(p))
+    sd = part.residual_sd(part.lasso(np.where(forced, 0, np.inf))[0])
+    size = per_row * n if per_row else multiplier * sd * np.sqrt(2 * n * np.log(p))
     return size * (part.x.std(axis=0) if standardize else np.ones(p))
 
 
-def _pooled_fit(parts, E):
-    x = np.vstack([part.x[:, E] for part in parts])
-    if parts[0].has_intercept:
-        x = np.hstack([x, np.repeat(np.eye(len(parts)), [len(part.y) for part in parts], axis=0)])
-    y, offset = np.hstack([(part.y, part.offset) for part in parts])
+def _is_converged(step, H):
+    """Judge by the change in the fit, which ends even where a coefficient has no finite value."""
+    return step @ H @ step < 1e-11
+
+
+def pooled_fit(parts, E, adjustment=lambda part, b: 0):
+    """The point at which the scores, with any `adjustment`, add up to zero, and H⁻¹ there."""
     b = np.zeros(len(E))
-    b[E] = sm.GLM(y, x, parts[0].family, offset=offset).fit(tol=1e-10).params[: E.sum()]
-    return b
+    for _ in range(100):
+        at = [part.at(b) for part in parts]
+        H = sum(H for H, _ in at)[E][:, E]
+        score = sum(r.sum(axis=0) for _, r in at) + sum(adjustment(part, b) for part in parts)
+        step = solve(H, score[E])
+        if _is_converged(step, H):
+            return b, inv(H)
+        b[E] += step / max(1, np.abs(step).max())
+    raise ArithmeticError("The pooled fit did not converge.")
 
 
-def _information(part, b):
-    x, weights, _ = part.at(b)
-    return x.T * weights @ x
-
-
-def _influences(site, b, E, V):
+def influences(site, b, E, V):
     """Each part's scores and influences by unit, and the factor that makes up for the centring."""
     scores, psis = [], []
     for part in site:
-        x, weights, residuals = part.at(b)
-        h = part.has_intercept / len(x) + weights * np.sum(x[:, E] @ V * x[:, E], axis=1)
-        r = x * residuals[:, None]
+        r, h = part.at(b)[1], part.leverages(b, E, V)
         scores.append(part.by_unit(r))
         psis.append(part.by_unit(r[:, E] @ V / np.sqrt(1 - np.minimum(h, 0.75))[:, None]))
     m, mean = sum(map(len, psis)), np.vstack(psis).mean(axis=0)
@@ -168,7 +239,7 @@ def _influences(site, b, E, V):
     return scores, [(psi - mean) * inflation for psi in psis], inflation
 
 
-def _margin(H, selection, d, columns, stops):
+def margin(H, selection, d, columns, stops):
     """How far the score can move along d before a column that `stops` comes or goes."""
     total, B, u = 0, selection.B, selection.u
     active, penalties = selection.support, selection.penalties
@@ -188,7 +259,12 @@ def _margin(H, selection, d, columns, stops):
         B, u = B + knots[j] * dB, u + knots[j] * du
 
 
-def _infer(T, sd, chance):
+def between(lower, upper):
+    """The standard normal's mass between two bounds, taken from the nearer tail."""
+    return np.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))
+
+
+def _infer(T, sd, chance, level):
     def mass(theta):
         f = np.exp(-((Z - theta) ** 2) / 2) * chance
         return f / f.sum()
@@ -196,9 +272,10 @@ def _infer(T, sd, chance):
     def below(theta):
         return mass(theta)[Z < 0].sum()
 
+    tails = (1 + level) / 2, (1 - level) / 2
     estimate = dense.root(lambda theta: mass(theta) @ Z, 0, 1)
-    lower, upper = (dense.root(lambda t, p=p: below(t) - p, estimate, 3) for p in (0.975, 0.025))
-    std_error, null = sd / np.sqrt(mass(estimate) @ Z**2), below(-T / sd)
-    return dense.columns(
-        T + sd * estimate, std_error, T + sd * lower, T + sd * upper, 2 * min(null, 1 - null)
-    )
+    lower, upper = (dense.root(lambda t, p=p: below(t) - p, estimate, 3) for p in tails)
+    std_error, null = sd / np.sqrt(mass(estimate) @ Z**2), mass(-T / sd)
+    # Each tail is summed by itself, so that a tiny p-value keeps its digits.
+    p_value = 2 * min(null[Z < 0].sum(), null[Z > 0].sum())
+    return dense.columns(T + sd * estimate, std_error, T + sd * lower, T + sd * upper, p_value)

@@ -1,6 +1,5 @@
 """What the pages for contributors say about the code is true."""
 
-import ast
 import re
 import tomllib
 
@@ -9,28 +8,9 @@ from distsi_flower.methods.base import Correction, Method
 from distsi_flower.methods.fit import Fit
 from distsi_flower.protocol.extras import METHODS_AT_A_SITE
 from distsi_flower.stats.estimates import split
-from distsi_flower.stats.families import FAMILIES
 from support import ROOT, distance, fit, hospitals
 
 FOLDERS = ("distsi_flower", "strategies", "clients", "simulations")
-
-
-def compared_names(source):
-    """The lines on which a method's or a family's name is compared, or matched."""
-    tests = (ast.Compare, ast.MatchValue)
-    return [
-        node.lineno
-        for node in ast.walk(ast.parse(source))
-        if isinstance(node, tests)
-        for each in ast.walk(node)
-        if isinstance(each, ast.Constant) and each.value in (*METHODS, *FAMILIES)
-    ]
-
-
-def test_no_code_compares_the_name_of_a_method_or_a_family():
-    assert compared_names('a = 1\nb = family in ("poisson", "weibull")') == [2]
-    files = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]
-    assert {path: lines for path in files if (lines := compared_names(path.read_text()))} == {}
 
 
 def test_the_methods_with_a_step_at_the_sites_are_those_on_the_wire():

@@ -30,6 +30,12 @@ def expected(name, key="coefficients"):
     return pd.DataFrame(recorded(name)[key]).set_index("term")
 
 
+def assert_p_values_match(results, reference):
+    """Each by its size. The records end at nine decimals, and `test_dense.py` goes further."""
+    wanted = pytest.approx(reference["p_value"].to_dict(), rel=0.005, abs=5e-10)
+    assert results.pvalues.to_dict() == wanted
+
+
 @pytest.mark.parametrize(
     ("name", "tolerance"),
     [
@@ -51,7 +57,7 @@ def test_study_matches_its_reference(name, tolerance):
     reference = expected(name)
     columns = ["estimate", "std_error", "lower", "upper"]
     assert distance(results.table, reference, columns) < tolerance
-    assert results.pvalues.to_numpy() == pytest.approx(reference["p_value"], abs=1e-4)
+    assert_p_values_match(results, reference)
     assert results.dispersion == pytest.approx(recorded(name)["dispersion"], rel=tolerance)
 
 
@@ -134,13 +140,13 @@ def test_robust_matches_its_reference(name):
     assert (
         distance(results.table, reference, ["estimate", "std_error", "lower", "upper"]) < tolerance
     )
-    assert (results.pvalues - reference["p_value"]).abs().max() < tolerance
+    assert_p_values_match(results, reference)
     sandwich = reference[["pooled", "sandwich_std_error"]].set_axis(
         ["estimate", "std_error"], axis=1
     )
     assert distance(results.baselines["sandwich"], sandwich) < tolerance
     assert results.tests.reset_index().to_dict("records") == [
-        test | {"p_value": pytest.approx(test["p_value"], rel=tolerance)}
+        test | {"p_value": pytest.approx(test["p_value"], rel=tolerance, abs=0)}
         for test in recorded(name)["tests"]
     ]
     phi = recorded(name).get("phi")

@@ -17,7 +17,7 @@ from distsi_flower.engines.local import carry_rounds
 from distsi_flower.engines.replay import replay
 from distsi_flower.report.results import record_of
 from distsi_flower.site.site import Site
-from distsi_flower.site.split import shuffled
+from splits import coded, held_out
 from support import FAMILIES, NUMBERS, converse, distance, fit, hospitals
 
 LOW = {"multiplier": 0.4}
@@ -46,23 +46,6 @@ def with_visits(tables):
         rows = rows.assign(x0=rows["x0"] + rng.normal(0, 0.3, len(rows)))
         visits[site] = rows.sample(frac=1, random_state=0, ignore_index=True)
     return visits
-
-
-def held_out(tables, holdout=0.25, holdout_sites=(), cluster=None, **_):
-    masks = {}
-    for site, table in tables.items():
-        units = pd.factorize(table[cluster] if cluster else table.index)[0]
-        count = round(holdout * (units.max() + 1))
-        drawn = shuffled(f"0:{count}:{site}", units.max() + 1)[:count]
-        masks[site] = np.isin(units, drawn) | (site in holdout_sites)
-    return masks
-
-
-def coded(tables):
-    return {
-        site: pd.get_dummies(table, prefix_sep="=", dtype=float).drop(columns="ward=north")
-        for site, table in tables.items()
-    }
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -135,7 +118,7 @@ def test_it_is_its_formulas_written_out(family, keys):
     )
     tolerance = 1e-4 if family == "gaussian" else 2e-3
     assert distance(results.table, table, LIMITS) < tolerance
-    assert (results.pvalues - table["p_value"]).abs().max() < tolerance
+    assert results.pvalues.to_dict() == pytest.approx(table["p_value"].to_dict(), rel=0.02, abs=0)
     assert list(results.tests.index) == list(tests) == ["ward"]
     assert chi.isf(results.tests["p_value"], 2) == pytest.approx(
         chi.isf(tests["ward"], 2), tolerance

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 
+import dense_joint
+import dense_robust
 from distsi_flower.stats.expansion import expand
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.fit import fit_locally
 from distsi_flower.stats.forecast import ForecastFit
 from distsi_flower.stats.part import Part
+from splits import coded, held_out
 from support import converse, distance, fit, hospitals
 
 LIMITS = ["estimate", "std_error", "lower", "upper"]
@@ -43,6 +46,14 @@ def with_rare_level(family, events):
 def keys_for(family, selection="sites", forced=("dose", "ward")):
     keys = {"method": "robust", "selection": selection, "always_include": forced}
     return keys | ({"time": "days"} if family == "cox" else {})
+
+
+def densely(tables, family, *, method, selection, **keys):
+    """The table by the dense implementations, which take Newton's steps until nothing changes."""
+    keys |= {"family": family}
+    if selection == "joint":
+        return dense_joint.analyze(coded(tables), **keys).table
+    return dense_robust.analyze(coded(tables), held_out(tables), **keys)[0]
 
 
 def test_one_step_shows_a_rare_levels_estimate_and_its_information():
@@ -85,18 +96,21 @@ def test_with_no_mle_a_levels_first_point_stays_where_it_has_information():
         ("cox", "sites", 1, 8),
     ],
 )
-def test_it_stops_soon_and_near_the_converged_answer(family, selection, events, most, monkeypatch):
+def test_it_stops_soon_and_near_the_converged_answer(family, selection, events, most):
     tables = with_rare_level(family, events)
     # With these two, it is their difference that has few events or none.
     for table in tables.values():
         table["dose"] = table["either"] - table["dose"]
     keys = keys_for(family, selection, ("dose", "either", "ward"))
-    results = fit(tables, family, **keys)
-    monkeypatch.setattr("distsi_flower.stats.forecast._HELD", 1e-7)
-    converged = fit(tables, family, **keys)
+    assert fit(tables, family, **keys).rounds <= most
+    # Both implementations need one split and one penalty. So no guard may move a patient, and the
+    # penalty must not rest on a site's own fit, which has no maximum here.
+    keys["penalty"] = {"multiplier": 1} if selection == "joint" else {"per_row": 0.05}
+    results = fit(tables, family, policy={"min_patients": 1}, **keys)
+    converged = densely(tables, family, **keys)
     assert (results.table["status"] != "ok").sum() == (0 if events else 2)
     assert results.rounds <= most
-    assert distance(results.table.dropna(), converged.table.dropna(), LIMITS) < 0.005
+    assert distance(results.table.dropna(), converged, LIMITS) < 0.005
 
 
 @pytest.mark.parametrize("selection", ["sites", "joint"])

@@ -25,7 +25,7 @@ def test_intervals_and_p_values_are_walds(results):
         results.table[["lower", "upper"]].to_numpy()
     )
     assert results.pvalues.to_numpy() == pytest.approx(
-        2 * norm.sf(abs(results.params / results.bse))
+        2 * norm.sf(abs(results.params / results.bse)), rel=1e-6, abs=0
     )
 
 

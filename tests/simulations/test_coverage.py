@@ -31,6 +31,21 @@ def test_on_unlike_hospitals_the_corrected_cover_and_the_naive_does_not(measured
     assert shares["naive"] < 0.87
 
 
+def test_joint_selection_covers_at_small_sites_and_the_uncorrected_does_not(tmp_path):
+    experiment = Experiment(
+        design={"kind": "unlike", "family": "gaussian", "rows": [40], "sites_of_each": 4},
+        study={"selection": "joint"},
+        policy={"min_patients": 1, "rows_per_term": 0},
+        methods=["robust", "sandwich"],
+        runs=50,
+    )
+    measurements = run_experiment(experiment, tmp_path)
+    assert measurements.failures == []
+    joint, sandwich = (row for _, row in measurements.summary.set_index("method").iterrows())
+    assert abs(joint["coverage"] - 0.9) < 3 * joint["coverage_se"] < 0.075
+    assert sandwich["coverage"] < 0.9 - 3 * sandwich["coverage_se"]
+
+
 def test_with_every_assumption_broken_robust_covers_and_its_tests_keep_their_level(measured):
     design = {"kind": "misspecified", "patients": [250, 300], "visits": 2, "patient_sd": 1}
     design |= {"slope_sd": 0.2, "extra_noise": 0.5}
