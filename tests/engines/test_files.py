@@ -514,6 +514,25 @@ def test_a_damaged_invitation_or_admitted_key_is_got_again_as_advised(in_round_2
     in_round_2.finish()
 
 
+@pytest.mark.slow
+def test_a_damaged_key_of_a_secure_sum_is_mended_by_the_restart_that_it_advises(distsi):
+    consortium = Consortium(distsi, **SECURE)
+    for _ in range(2):
+        consortium.centre()
+        consortium.reply()
+    consortium.centre()
+    cut(key := next(Path("a").rglob("secure-sums/*.key")), -20)
+    outcome, refusal = consortium.answer("a")
+    assert re.search(f"cannot read ledger/secure-sums/{key.name}.*add `--restart`", outcome.err)
+    shutil.copy(refusal, EXCHANGE)
+    consortium.reply("b", "c")
+    assert "Began run" in consortium.centre("--restart").err
+    for site in "abc":
+        shutil.rmtree(f"{site}-inbox")
+    consortium.finish()
+    consortium.assert_as_local()
+
+
 def test_two_first_commands_at_once_begin_one_run(distsi, monkeypatch):
     Consortium(distsi, sites="a")
     both_looked, stored_runs = threading.Barrier(2), finding.stored_runs

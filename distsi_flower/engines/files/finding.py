@@ -29,7 +29,7 @@ def find_run(
     is_sound = latest is not None and _is_whole(latest, files | served)
     here = {file.run for file in files.values()}
     if restart:
-        if latest and is_sound and any(_is_unread(file, latest) for file in files.values()):
+        if latest and is_sound and _can_go_on(latest, files):
             # Most likely the last command was recalled, with its `--restart`.
             raise InputError(
                 f"{folder.folder} holds new replies for run {latest.id}. Leave out `--restart` to "
@@ -76,6 +76,12 @@ def _is_whole(run: StoredRun, files: Files) -> bool:
     """A file that is cut at a line end looks sound, but the exchange may have gone further."""
     is_behind = any(file.run == run.id and file.round > run.round for file in files.values())
     return not run.is_cut_short and not is_behind
+
+
+def _can_go_on(run: StoredRun, files: Files) -> bool:
+    """Whether the folder has new replies for the run, and no refusal that may need a restart."""
+    due = [file for file in files.values() if (file.run, file.round) == (run.id, run.round)]
+    return any(_is_unread(file, run) for file in due) and not any(file.refusal for file in due)
 
 
 def _is_unread(file: MessageFile, run: StoredRun) -> bool:
