@@ -434,8 +434,11 @@ def without_last_lines(count):
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda data: b"", lambda data: data[:-20], *map(without_last_lines, (1, 2, 4))],
-    ids=["empty", "cut", "no next request", "round not ended", "only the study"],
+    [
+        pytest.param(lambda data: b"", id="empty"),
+        pytest.param(lambda data: data[:-20], id="cut"),
+        *(pytest.param(without_last_lines(n), marks=pytest.mark.slow) for n in (1, 2, 4)),
+    ],
 )
 def test_a_damaged_run_is_named_and_can_be_restored_or_begun_again(in_round_2, damage):
     in_round_2.reply()
