@@ -63,6 +63,11 @@ def with_one(value):
     return [value, *STEPS[1:].tolist()]
 
 
+def indexed_by_months(path):
+    TABLE.set_index(pd.PeriodIndex.from_ordinals(STEPS % 5, freq="M", name="V")).to_parquet(path)
+    return file_source(path)
+
+
 ARROW_DATES = {
     "date": pa.array(with_one(2**30), pa.date32()),
     "moment": pa.array(with_one(2**62), pa.timestamp("us", "Europe/London")),
@@ -86,6 +91,7 @@ DATES = {
     **{f"parquet {name}": in_parquet(cells) for name, cells in ARROW_DATES.items()},
     **{f"arrow {name}": in_frame(cells) for name, cells in ARROW_DATES.items()},
     "quarters": in_frame(pd.PeriodIndex.from_ordinals(STEPS, freq="Q")),
+    "an index of months": indexed_by_months,
     "far years": in_frame(np.array(STEPS % 3 * 10**12, "datetime64[s]")),
 }
 

@@ -85,7 +85,7 @@ def as_displayed(numbers: pd.Series, display: str, kind: str) -> pd.Series | Non
         return pd.Series(np.clip(since, _FIRST_DAY, _LAST_DAY), index=numbers.index)
 
     if is_among(program.dates):
-        return moments(program.date_unit).dt.date
+        return pd.Series(moments(program.date_unit).dt.date)
     if is_among(program.datetimes):
         return moments(program.time_unit)
     if is_among(program.durations):

@@ -45,8 +45,10 @@ def read_parquet(stored: StoredTable) -> pd.DataFrame:
     return frame
 
 
-def _unconverted(kind: pa.DataType) -> pd.ArrowDtype | None:
+def _unconverted(kind: pa.DataType) -> object:
     """Keep in Arrow's form the types that may hold a value which Python's cannot."""
+    if getattr(kind, "extension_name", "").startswith("pandas."):
+        return kind.to_pandas_dtype()  # Or an index of periods would come as bare numbers.
     tests = pa.types.is_temporal, pa.types.is_nested, pa.types.is_large_binary
     return pd.ArrowDtype(kind) if any(is_so(kind) for is_so in tests) else None
 
