@@ -125,6 +125,9 @@ def draft_study(
     cluster, on_patients = _cluster(sites, named.values())
     unusable = {name: why for name, why in unusable.items() if fold(name) != fold(cluster or "")}
     numbers = _columns_of_numbers(sites, unusable)
+    # Two values, or three with a competing event.
+    keys = set(map(level_key, _values(tables, outcome)))
+    has_events = bool(time) or len(keys) <= 3 or _are_yes_and_no(keys)
     if time:
         on_event, event = _cox_event(tables, outcome)
         events = [_is_event(site, outcome, event) for site in sites]
@@ -134,15 +137,13 @@ def draft_study(
     else:
         model = _family(tables, outcome)
         events = [_is_unusual(site, outcome) for site in sites]
-        # Two values, or three with a competing event.
-        keys = set(map(level_key, _values(tables, outcome)))
-        if len(keys) <= 3 or _are_yes_and_no(keys):
+        if has_events:
             model += on_possible_times(numbers)
     cohorts = [
         SitePatients(_patient_ids(site, cluster), is_event, gaps)
         for site, is_event, gaps in zip(sites, events, _gaps(sites, unusable), strict=True)
     ]
-    costly, on_gaps = _costly_columns(cohorts)
+    costly, on_gaps = _costly_columns(cohorts, has_events=has_events)
     cohorts, unusable = [each.without(costly) for each in cohorts], unusable | costly
     lines = [
         "# Drafted by `distsi init`. Check each line, and then run `distsi check` on this file.",
@@ -192,14 +193,17 @@ def _checks(warnings: Iterable[str]) -> list[str]:
     return [line for warning in warnings for line in comment(f"CHECK: {warning}")]
 
 
-def _costly_columns(sites: Sequence[SitePatients]) -> tuple[dict[str, str], list[str]]:
+def _costly_columns(
+    sites: Sequence[SitePatients], *, has_events: bool
+) -> tuple[dict[str, str], list[str]]:
     """Return the columns to exclude for their gaps, each with its reason, and the warnings."""
     reasons, warnings = {}, []
-    if late := known_only_after_events(sites):
+    late = known_only_after_events(sites) if has_events else []
+    if late:
         reasons = dict.fromkeys(late, "known only for some outcomes")
         warnings.append(
-            f"The draft excludes {quoted(late)}, for want of which every patient with one value of "
-            "the outcome would be dropped. Such a column is recorded after the outcome."
+            f"The draft excludes {quoted(late)}, which every patient with one value of the outcome "
+            "lacks, so that they would all be dropped. Such a column usually follows the outcome."
         )
     if shares := too_incomplete([site.without(late) for site in sites]):
         reasons |= {name: f"{share:.0%} missing" for name, share in shares.items()}
