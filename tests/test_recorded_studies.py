@@ -68,6 +68,8 @@ def test_a_study_sends_and_finds_what_it_did(distsi, tmp_path, family, method):
         # It goes only to sites that list the feature, so an older one never sees it.
         now[key].pop("asks_for_moments", None)
         now[key].pop("study", None)
+        # A site lists more of them with each release, and never fewer.
+        assert set(now[key].pop("features", ())) >= set(then[key].pop("features", ()))
         assert_holds(now[key], then[key], may_grow=key[1] != "request", where=key)
 
     now, then = (json.loads((each / "results.json").read_text()) for each in (tmp_path, recorded))
