@@ -26,6 +26,21 @@ def by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
     return names
 
 
+def placed(by_site: Mapping[str, Iterable[str]], at: str = " at ", most: int = 6) -> str:
+    """Names with the sites of which each is true, as in "'u', 'v' at 'A'; 'w' at 'A', 'B'"."""
+    sites: dict[str, list[str]] = {}
+    for site, names in by_site.items():
+        for name in names:
+            sites.setdefault(name, []).append(site)
+    groups: dict[tuple[str, ...], list[str]] = {}
+    for name, own in sites.items():
+        groups.setdefault(tuple(own), []).append(name)
+    phrases = [f"{quoted(names)}{at}{quoted(own)}" for own, names in groups.items()]
+    if others := [name for names in list(groups.values())[most:] for name in names]:
+        phrases[most:] = [f"and {quoted(others)} each at some site"]
+    return "; ".join(phrases)
+
+
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or nothing if none is near."""
     by_folded = {choice.casefold(): choice for choice in choices}

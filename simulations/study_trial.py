@@ -133,7 +133,7 @@ def _truth(record: ResultsRecord, terms: Sequence[str], draw: Draw) -> _Truth:
 
 
 def _tally(rows: Sequence[Coefficient], truth: _Truth, draw: Draw) -> Tally:
-    limits = {row.term: row.limits for row in rows if row.status == "ok"}
+    limits = {row.term: row.limits for row in rows if row.has_numbers}
     lengths = np.array([upper - lower for lower, upper in limits.values()])
     significant = {term for term, (lower, upper) in limits.items() if not lower <= 0 <= upper}
     covered = {

@@ -62,7 +62,7 @@ def selected_model_truth(
 
 def covers(table: pd.DataFrame, truth: pd.Series) -> pd.Series:
     """For each term that has an interval, whether it holds the truth."""
-    answered = table[table["status"] == "ok"]
+    answered = table[table["estimate"].notna()]
     return truth[answered.index].between(answered["lower"], answered["upper"])
 
 

@@ -24,6 +24,8 @@ A = TypeVar("A", bound=Answer)
 
 _MAX_REASONS = 4
 
+NO_SITE = "No site can take part."
+
 
 class ActiveSites:
     """The sites that still take part, by sorted `names`. `absent` gives each other site's reason.
@@ -47,9 +49,17 @@ class ActiveSites:
         return all(feature in self._features[site] for site in self.names)
 
     def ask(
-        self, request: Request, expected: type[A], only: str | None = None
+        self,
+        request: Request,
+        expected: type[A],
+        only: str | None = None,
+        *,
+        is_trial: bool = False,
     ) -> Rounds[dict[str, A]]:
-        """One round. A site that withdraws is excused, and a refusal is raised."""
+        """One round. A site that withdraws is excused, and a refusal is raised.
+
+        If the request's point `is_trial`, a site that objects only to that stays, with no answer.
+        """
         self.asked = (only,) if only else self.names
         data = yield request.model_copy(update={"study": self._study})
         replies = {site: self._open(site, data[site], request) for site in self.asked}
@@ -61,7 +71,8 @@ class ActiveSites:
         answers: dict[str, A] = {}
         for site, reply in replies.items():
             if isinstance(reply, Withdrawal):
-                self.excuse(site, reply.reason)
+                if not (is_trial and reply.is_for_the_point):
+                    self.excuse(site, reply.reason)
             elif isinstance(reply, expected):
                 answers[site] = reply
             else:
@@ -76,7 +87,7 @@ class ActiveSites:
         self.absent[site] = reason
         if not self.names:
             reasons = _explained({site: f"{reason}." for site, reason in self.absent.items()})
-            raise InputError(f"No site can take part.\n{reasons}")
+            raise InputError(f"{NO_SITE}\n{reasons}")
 
     def require_features(self, replies: Mapping[str, Reply]) -> None:
         told = {s: r.features for s, r in replies.items() if isinstance(r, Description | Refusal)}

@@ -6,6 +6,7 @@ from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.extras import MAX_JOINT_TERMS
 from distsi_flower.protocol.messages import Describe, Description, Rounds
+from distsi_flower.protocol.versions import LOCAL_SPLINES
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Groups
@@ -34,6 +35,7 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
         spellings = {fold(name): name for name in study.predictors}
         columns = tuple(spellings.get(fold(name), name) for name in columns)
     state.warnings += tables.warn_of_left_out_columns(first, columns)
+    _check_needed_columns(study, first, columns)
     kept = set(map(fold, columns))
     if not all(kept.issuperset(map(fold, each.columns)) for each in first.values()):
         # Columns that are now left out may have cost a site some rows, and so some levels.
@@ -53,7 +55,9 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
         for site, description in state.descriptions.items():
             if site not in taking_part:
                 active.excuse(site, _too_few_rows(description))
-    design = state.design = agree_on_design(study, columns, taking_part)
+    design = state.design = agree_on_design(
+        study, columns, taking_part, may_be_local=active.all_have(LOCAL_SPLINES)
+    )
     if study.is_joint and len(design.terms) > MAX_JOINT_TERMS:
         raise InputError(
             f"There are {len(design.terms):,} candidate terms, and `selection: joint` allows "
@@ -63,11 +67,15 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
     state.warnings += tables.warn_of_levels(design)
     if study.keeps_incomplete:
         state.warnings += tables.warn_of_absent_columns(columns, taking_part)
+        state.warnings += tables.warn_of_unknown_fills(design, taking_part)
     state.disagreements = list(coding.disagreements(study, design, taking_part))
     state.disagreements += times.warn_of_time_units(study, taking_part)
     state.disagreements += tables.warn_of_levels_in_where(taking_part)
     state.warnings += state.disagreements
     state.warnings += times.warn_of_times(study, taking_part)
+    state.causes += times.warn_of_copied_times(study, taking_part)
+    state.causes += coding.warn_of_copies(taking_part)
+    state.warnings += state.causes
     state.warnings += coding.warn_of_far_values(taking_part)
     state.warnings += coding.warn_of_constants(study, design, taking_part)
     if study.dispersion == "estimate" and _are_times_to_an_event(taking_part):
@@ -125,6 +133,24 @@ def _warn_of_unknown_names(study: Study, descriptions: dict[str, TableDescriptio
         if unknown:
             warnings.append(f"`{key}` names {quoted(unknown)}, which no site offers.")
     return warnings
+
+
+def _check_needed_columns(study: Study, descriptions: Descriptions, kept: tuple[str, ...]) -> None:
+    """Say why a column that the model must have was left out, although some site offers it."""
+    offered = {fold(name): name for each in descriptions.values() for name in each.columns}
+    lost = offered.keys() - set(map(fold, kept))
+    for key, names in {"always_include": study.always_include, **study.built_from()}.items():
+        for name in names:
+            if fold(name) in lost:
+                offering = [
+                    s for s, d in descriptions.items() if fold(name) in map(fold, d.columns)
+                ]
+                lacking = [site for site in descriptions if site not in offering]
+                cause = f"{quoted(lacking)} cannot offer it" if lacking else "it is empty at each"
+                raise InputError(
+                    f"`{key}` names {name!r}, which is not a predictor at every site: {cause}. "
+                    f"Remove it from `{key}`, or if a site has another name for it, use `rename`."
+                )
 
 
 def _check_predictors(study: Study, columns: tuple[str, ...]) -> None:

@@ -21,7 +21,7 @@ from .inference import Inference, infer
 from .joint_rounds import select_jointly
 from .selection import choose_model, chosen_terms
 from .state import RunState
-from .summaries import SiteWithdrew, ask_for_summaries
+from .summaries import FitRounds, SiteWithdrew, ask_for_summaries
 from .validate import check_selection
 
 
@@ -35,7 +35,7 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
         yield from _tune(state, tuner)
 
     # 3. Select: each site splits its rows, and runs the Lasso on the selecting part. Under
-    #    `selection: joint` it only says that it takes part.
+    #    `selection: joint`, or if every term is forced, it only says that it takes part.
     plan = state.plan
     select = Select(
         plan=plan,
@@ -50,25 +50,19 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
     inference = yield from SELECTIONS[state.study.selection](state, plan, selections)
 
     state.selections = {site: selections[site] for site in state.sites.names}
-    state.warnings += warn_of_parts(state.study, state.selections)
+    state.warnings += warn_of_parts(state)
     state.warnings += inference.warnings if inference else warn_of_no_model(state)
     return inference
-
-
-def check_study(state: RunState) -> Rounds[InputError | None]:
-    """Step 1 alone, for `distsi check`. The result is any fault that would stop the study there."""
-    try:
-        yield from agree_on_columns(state)
-    except InputError as problem:
-        if not state.descriptions:
-            raise
-        return problem
-    return None
 
 
 def _tune(state: RunState, tuner: str) -> Rounds[None]:
     """Have one site choose the penalty. Rows that did so cannot also be used for inference."""
     sites, request = state.sites, Tune(plan=state.plan)
+    if request.plan.is_prespecified:
+        # It agreed to send a multiplier alone, so its rows are not used in place of that.
+        if tuner in sites.names:
+            sites.excuse(tuner, "it is the `tuning_site`. Nothing is selected, so remove `penalty`")
+        return
     replies = (yield from sites.ask(request, Tuned, tuner)) if tuner in sites.names else {}
     if not replies:
         raise InputError(f"Site {tuner!r} cannot tune: {sites.absent[tuner]}. Change `penalty`.")
@@ -85,7 +79,7 @@ def _aggregate(
     If a site withdraws on the way, its selection must no longer shape the model, so this starts
     again without it.
     """
-    while request := choose_model(state.study, plan, state.sites, selections):
+    while request := choose_model(state, plan, selections):
         state.selections = {site: selections[site] for site in state.sites.names}
         with suppress(SiteWithdrew):
             return (yield from _estimate(state, request))
@@ -108,7 +102,9 @@ def _estimate(state: RunState, request: Statistics) -> Rounds[Inference]:
         level=study.level,
     )
     # 5. Statistics: the method asks for the sites' summaries, in as many rounds as it needs.
-    fit = yield from method.fit(problem, partial(ask_for_summaries, state, request, {}))
+    rounds = FitRounds(state, problem, partial(ask_for_summaries, state, request, {}))
+    with rounds.naming_terms():
+        fit = yield from method.fit(problem, rounds.ask)
 
     # 6. The centre alone corrects the estimates for the selection, and adds the baselines.
     return infer(method, fit, state.descriptions)

@@ -14,8 +14,16 @@ from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats
-from distsi_flower.stats.bases import KNOT_QUANTILES, TRANSFORMS
+from distsi_flower.stats.bases import (
+    KNOT_QUANTILES,
+    TRANSFORMS,
+    needs_local_terms,
+    place_knots,
+    weighted_quantiles,
+)
 from distsi_flower.study import Study
+
+_STEPS = np.linspace(0, 1, 61)
 
 
 class ColumnView(NamedTuple):
@@ -25,7 +33,10 @@ class ColumnView(NamedTuple):
     missing: int
     levels: Mapping[str, int] | None
     is_category: bool
-    quantiles: tuple[float, ...]
+    quantiles: tuple[float, ...] = ()
+    codes: tuple[int, ...] = ()
+    rough_median: float | None = None
+    is_skewed: bool = False
 
 
 class Spline(NamedTuple):
@@ -42,31 +53,45 @@ def views(
 ) -> Iterator[dict[str, ColumnView]]:
     """For each column, its view at each site. At one that lacks it, every row is missing."""
     by_site = {site: _views(each) for site, each in descriptions.items()}
-    absent = {s: ColumnView(0, d.rows or 0, None, False, ()) for s, d in descriptions.items()}
+    absent = {s: ColumnView(0, d.rows or 0, None, False) for s, d in descriptions.items()}
     for key in map(fold, columns):
         yield {site: own.get(key, absent[site]) for site, own in by_site.items()}
 
 
 def _views(table: TableDescription) -> dict[str, ColumnView]:
     rows = table.rows or 0
-    found = dict.fromkeys(map(fold, table.columns), ColumnView(rows, 0, None, False, ()))
-    for name in {*table.levels, *table.filled, *table.quantiles}:
+    found = dict.fromkeys(map(fold, table.columns), ColumnView(rows, 0, None, False))
+    for name in {
+        *table.levels,
+        *table.filled,
+        *table.quantiles,
+        *table.rough_medians,
+        *table.codes,
+    }:
         missing, levels = table.filled.get(name, 0), table.levels.get(name)
         is_category = levels is not None and name not in table.zero_one
-        quantiles = table.quantiles.get(name, ())
-        found[fold(name)] = ColumnView(rows - missing, missing, levels, is_category, quantiles)
+        found[fold(name)] = ColumnView(
+            rows - missing,
+            missing,
+            levels,
+            is_category,
+            table.quantiles.get(name, ()),
+            table.codes.get(name, ()),
+            table.rough_medians.get(name),
+            name in table.skewed_splines,
+        )
     return found
 
 
 def number_terms(
-    study: Study, column: str, at_sites: Mapping[str, ColumnView]
+    study: Study, column: str, at_sites: Mapping[str, ColumnView], *, may_be_local: bool
 ) -> tuple[list[Term], Spline | None]:
+    """A column's terms, and any spline. That has local terms if it needs them and may have them."""
     if not (study.keeps_incomplete or study.transform or study.per or study.splines):
         return [Term(column=column)], None
     label = study.scale_of(column).label(column)
-    has_gaps = any(each.missing for each in at_sites.values())
-    median = _pooled_quantiles(at_sites, [0.5]) or (0.0,)
-    term = Term(column=column, label="" if label == column else label, fill=median[0] * has_gaps)
+    fill = median_of(at_sites) if any(each.missing for each in at_sites.values()) else None
+    term = Term(column=column, label="" if label == column else label, fill=fill or 0.0)
     if not (given := of_column(study.splines, column)):
         return [term], None
     knots = (
@@ -77,41 +102,69 @@ def number_terms(
     low, middle, high = _pooled_quantiles(at_sites, [0.02, 0.5, 0.98]) or np.quantile(
         knots, [0, 0.5, 1]
     )
-    bends = [term.model_copy(update={"knots": knots, "knot": k}) for k in range(len(knots) - 2)]
+    is_local = may_be_local and (
+        any(each.is_skewed for each in at_sites.values())
+        # The sites judged by their own knots, which are unlike these if the sites differ.
+        or needs_local_terms(np.interp(_STEPS, np.linspace(0, 1, len(knots)), knots), knots)
+    )
+    bent = term.model_copy(update={"knots": knots, "is_local": is_local})
+    bends = [bent.model_copy(update={"knot": k}) for k in range(len(knots) - 2)]
     return [term, *bends], Spline(knots, min(low, knots[0]), middle, max(high, knots[-1]))
+
+
+def median_of(at_sites: Mapping[str, ColumnView]) -> float | None:
+    """A value near the column's median. None if no site has enough patients to give one."""
+    if not any(each.quantiles for each in at_sites.values()):
+        at_sites = {
+            site: each._replace(quantiles=(each.rough_median,))
+            for site, each in at_sites.items()
+            if each.rough_median is not None
+        }
+    return next(iter(_pooled_quantiles(at_sites, [0.5])), None)
 
 
 def missing_terms(study: Study, column: str, at_sites: Mapping[str, ColumnView]) -> list[Term]:
     """The indicator of missing cells, if there are any that the sites' intercepts do not absorb."""
     lacking = [each for each in at_sites.values() if each.missing]
-    has_own_use = study.intercept == "none" or fold(column) in map(
-        fold, study.built_from()["interactions"]
+    is_needed = bool(lacking) and (
+        any(each.observed for each in lacking)
+        or study.intercept == "none"
+        or fold(column) in map(fold, study.built_from()["interactions"])
     )
-    is_needed = any(each.observed or has_own_use for each in lacking)
     return [Term(column=column, level=MISSING)] if is_needed else []
+
+
+def _pooled_points(at_sites: Mapping[str, ColumnView]) -> tuple[Floats, Floats]:
+    """All the sites' rounded quantiles, and the rows that each stands for."""
+    pairs = [(q, e.observed / len(e.quantiles)) for e in at_sites.values() for q in e.quantiles]
+    points, weights = np.array(pairs).reshape(-1, 2).T
+    return points, weights
 
 
 def _pooled_quantiles(
     at_sites: Mapping[str, ColumnView], shares: Sequence[float]
 ) -> tuple[float, ...]:
     """Each is one of the sites' own rounded quantiles. Empty if no site sent any."""
-    sent = [each for each in at_sites.values() if each.quantiles]
-    if not sent:
-        return ()
-    points = np.concatenate([each.quantiles for each in sent])
-    weights = np.concatenate([[e.observed / len(e.quantiles)] * len(e.quantiles) for e in sent])
-    return tuple(np.quantile(points, shares, weights=weights, method="inverted_cdf").tolist())
+    points, weights = _pooled_points(at_sites)
+    return weighted_quantiles(points, weights, shares) if len(points) else ()
 
 
 def _placed(column: str, count: int, at_sites: Mapping[str, ColumnView]) -> tuple[float, ...]:
-    knots = _pooled_quantiles(at_sites, KNOT_QUANTILES[count])
-    if len(set(knots)) < count:
+    points, weights = _pooled_points(at_sites)
+    if len(set(points)) < 2:
+        cause = "nearly all patients have one value of it" if len(points) else "too few have it"
         raise InputError(
-            f"`splines` asks for {count} knots in {column!r}, but at {quoted(at_sites)} it has too "
-            "few distinct values, or too few patients, to place them. Ask for fewer, give the "
-            "knots themselves, or remove it from `splines`."
+            f"`splines` asks for {count} knots in {column!r}, but at {quoted(at_sites)} {cause}, "
+            "so they cannot be placed. Give the knots themselves, or remove it from `splines`."
         )
-    return knots
+    codes = [each.codes for each in at_sites.values() if each.observed]
+    if all(codes) and (values := len(set().union(*codes))) < count:
+        fewer = f"Ask for {values}, or remove" if values in KNOT_QUANTILES else "Remove"
+        raise InputError(
+            f"`splines` asks for {count} knots in {column!r}, but it has too few distinct values "
+            f"for so many: {values}. {fewer} it from `splines`."
+        )
+    return place_knots(points, weights, count)
 
 
 def _checked(
@@ -125,7 +178,7 @@ def _checked(
             f"The knots of {column!r} under `splines` are in the column's own units, so for its "
             f"{scale.transform} they must be {TRANSFORMS[scale.transform].domain}. Correct them."
         )
-    sent = {site: each.quantiles for site, each in at_sites.items() if len(each.quantiles) > 1}
+    sent = {site: each.quantiles for site, each in at_sites.items() if len(set(each.quantiles)) > 1}
     if sent:
         ranges = np.array(list(map(_likely_range, sent.values())))
         is_outside = (knots < ranges[:, 0].min()) | (knots > ranges[:, 1].max())

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from distsi_flower.errors import FederationError, InputError
+from distsi_flower.errors import DistSIError, FederationError, InputError
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol.messages import REQUESTS, Request, Rounds
 from distsi_flower.protocol.versions import features_needed, upgraded
@@ -15,13 +15,15 @@ from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom
 
 from .active_sites import ActiveSites
-from .algorithm import check_study, run_study
-from .results import Traffic, build_check_report, build_results
+from .algorithm import run_study
+from .check import check_study
+from .results import Traffic, build_results
 from .state import RunState
 from .transcript import Answered, Asked, Chose, Closed, Opening, Sink, Transcript
 
 _PURPOSES = {
     "describe": "sites describe their columns",
+    "rehearse": "sites say what their guards would do",
     "tune": "the tuning site chooses the penalty",
     "select": "sites select predictors",
     "statistics": "sites summarise the selected columns",
@@ -33,7 +35,8 @@ class Coordinator:
     """The centre's side of a study. It turns the algorithm into requests, and keeps the transcript.
 
     While `request` is not None, carry it to the `sites` and pass their replies to `receive`. Then
-    `record` has the results. With `only_check` it stops after the describe rounds, with a report.
+    `record` has the results. With `only_check` it stops before any fitting, with a report. That
+    takes a rehearsal after the describe rounds, unless the caller wants the design alone.
     """
 
     request: Request | None
@@ -44,12 +47,13 @@ class Coordinator:
         sites: tuple[str, ...],
         *,
         only_check: bool = False,
+        rehearses: bool = True,
         transcript: Sink | None = None,
     ) -> None:
         self.round = 1
         self._study = study
         self._asked = self._recording_choices(study).on_sites(tuple(sorted(sites)))
-        self._only_check = only_check
+        self._only_check, self._rehearses = only_check, rehearses
         self._sink = transcript
         self._bytes_sent = dict.fromkeys(sorted(sites), 0)
         self._failed: dict[str, str] = {}
@@ -57,6 +61,7 @@ class Coordinator:
         self._heard: set[str] = set()
         self._answered: list[tuple[Request, Mapping[str, bytes]]] = []
         self._finished: RunRecord | None = None
+        self._recorded_requests = 0
         self._start()
         self._write(Opening(study=study, sites=sites))
         self._write_request()
@@ -123,6 +128,7 @@ class Coordinator:
 
     def catch_up(self, transcript: Transcript) -> None:
         """Go through an earlier run's finished rounds, and ask no site."""
+        self._recorded_requests = len(transcript.requests)
         for recorded, replies in zip_longest(transcript.requests, transcript.rounds):
             if replies is None:
                 return
@@ -166,17 +172,20 @@ class Coordinator:
 
     def _run(self) -> Rounds[RunRecord]:
         if self._only_check:
-            problem = yield from check_study(self.state)
-            return build_check_report(self.state, None if problem is None else str(problem))
+            return (yield from check_study(self._study, self.state, rehearses=self._rehearses))
         inference = yield from run_study(self.state)
         traffic = Traffic(self.round, self._bytes_sent)
         return build_results(self._study, self.state, inference, traffic)
 
     def _advance(self, replies: Mapping[str, bytes]) -> None:
+        self.state.has_recorded_request = self.round < self._recorded_requests
         try:
             self.request = self._rounds.send(replies)
         except StopIteration as end:
             self.request, self._finished = None, end.value
+        except DistSIError as error:
+            error.args = (self.state.explained(str(error)),)
+            raise
 
     def _reuse_answers(self) -> None:
         """After a new start, the sites that remain need not answer the same question again."""

@@ -5,7 +5,6 @@ import numpy as np
 from distsi_flower.protocol.plan import Term
 from distsi_flower.report.record import Curve
 from distsi_flower.stats.arrays import Floats
-from distsi_flower.stats.bases import spline_term
 
 from .inference import Inference
 from .state import RunState
@@ -14,12 +13,13 @@ _POINTS = 61
 
 
 def curves(state: RunState, inference: Inference) -> dict[str, Curve]:
-    """By column. One with a term that runs to infinity, or with no bend left, has no curve."""
+    """By column. One with a fitted term that gets no number, or no bend left, has no curve."""
     fit, found = inference.fit, {}
     for column, (group, covariance) in inference.correction.covariances.items():
         spline, terms = state.design.splines.get(column), [fit.problem.terms[j] for j in group]
         is_own = [term.column == column and term.level is None for term in fit.problem.terms]
-        if not spline or fit.model.separated[is_own].any() or not any(t.knots for t in terms):
+        has_gaps = (fit.model.fitted & ~inference.answered)[is_own].any()
+        if not spline or has_gaps or not any(t.knots for t in terms):
             continue
         points = np.union1d(np.linspace(spline.low, spline.high, _POINTS), spline.median)
         basis = np.column_stack([_values(term, points) for term in terms])
@@ -35,6 +35,4 @@ def curves(state: RunState, inference: Inference) -> dict[str, Curve]:
 
 
 def _values(term: Term, points: Floats) -> Floats:
-    if term.level is not None:
-        return np.zeros(len(points))
-    return spline_term(points, term.knots, term.knot) if term.knots else points
+    return term.at(points) if term.level is None else np.zeros(len(points))

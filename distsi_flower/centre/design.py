@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import chain, product
+from itertools import product
 from typing import get_args
 
 from distsi_flower.data.patterns import NO, YES, yes_no_groups
@@ -11,7 +11,7 @@ from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import TableDescription, Unusable
 from distsi_flower.protocol.plan import Term
-from distsi_flower.settings.term_keys import of_column
+from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import LevelKey, exact_key, fold, level_key
 from distsi_flower.study import Study
 
@@ -38,6 +38,10 @@ class Design:
     levels: dict[str, list[Level]] = field(default_factory=dict)
     references: dict[str, str] = field(default_factory=dict)
     splines: dict[str, Spline] = field(default_factory=dict)
+
+    def filled_columns(self) -> list[str]:
+        """The columns of numbers that have an indicator of missing cells."""
+        return [t.column for t in self.terms if t.level == MISSING and t.column not in self.levels]
 
     def reference_keys(self) -> dict[str, tuple[str, ...]]:
         return {
@@ -73,46 +77,32 @@ def candidate_columns(study: Study, descriptions: Descriptions) -> tuple[str, ..
     return shared
 
 
-def agree_on_design(study: Study, columns: tuple[str, ...], descriptions: Descriptions) -> Design:
+def agree_on_design(
+    study: Study, columns: tuple[str, ...], descriptions: Descriptions, *, may_be_local: bool
+) -> Design:
+    """The terms of these columns and their interactions. A spline's terms `may_be_local`."""
     design = Design()
     _check_built_from(study, columns)
-    pairs = {frozenset(map(fold, pair)): pair for pair in study.interactions}
-    named = [frozenset(map(fold, name.split(":"))) for name in study.always_include]
-    forced_pairs = [pairs[key] for key in named if key in pairs]
-    forced = set(map(fold, chain(study.always_include, *forced_pairs)))
-    by_column = {}
+    forced, by_column = study.forced_columns, {}
     for column, at_sites in zip(columns, views(columns, descriptions), strict=True):
-        terms = _terms_of(study, design, column, at_sites, descriptions)
-        is_forced = fold(column) in forced
+        observed = {site: each for site, each in at_sites.items() if each.observed}
+        if any(each.is_category for each in observed.values()):
+            terms = _level_terms(study, design, column, observed, descriptions)
+        else:
+            terms, spline = number_terms(study, column, at_sites, may_be_local=may_be_local)
+            if spline:
+                design.splines[column] = spline
+        terms += missing_terms(study, column, at_sites)
         by_column[fold(column)] = [
-            t.model_copy(update={"forced": True}) if is_forced else t for t in terms
+            t.model_copy(update={"forced": True}) if fold(column) in forced else t for t in terms
         ]
         design.terms += by_column[fold(column)]
+    forced_pairs = set(study.interactions_named(study.always_include))
     for pair in study.interactions:
         factors = product(*(by_column[fold(column)] for column in pair))
         design.terms += [Term.product(*each, forced=pair in forced_pairs) for each in factors]
-    _check_names(
-        study, [*columns, *(":".join(p[::step]) for p in forced_pairs for step in (1, -1))], design
-    )
+    _check_names(study, columns, design)
     return design
-
-
-def _terms_of(
-    study: Study,
-    design: Design,
-    column: str,
-    at_sites: Mapping[str, ColumnView],
-    descriptions: Descriptions,
-) -> list[Term]:
-    """A column's terms. Its levels or its knots are added to the `design`."""
-    observed = {site: each for site, each in at_sites.items() if each.observed}
-    if any(each.is_category for each in observed.values()):
-        terms = _level_terms(study, design, column, observed, descriptions)
-    else:
-        terms, spline = number_terms(study, column, at_sites)
-        if spline:
-            design.splines[column] = spline
-    return terms + missing_terms(study, column, at_sites)
 
 
 def _level_terms(
@@ -221,7 +211,7 @@ def _check_built_from(study: Study, columns: tuple[str, ...]) -> None:
                 )
 
 
-def _check_names(study: Study, columns: list[str], design: Design) -> None:
+def _check_names(study: Study, columns: tuple[str, ...], design: Design) -> None:
     for column in study.reference:
         if fold(column) not in map(fold, (*design.levels, *study.exclude)):
             raise InputError(
@@ -230,7 +220,7 @@ def _check_names(study: Study, columns: list[str], design: Design) -> None:
             )
     keys = set(map(fold, columns))
     for column in study.always_include:
-        if fold(column) not in keys:
+        if fold(column) not in keys and not study.interactions_named([column]):
             raise InputError(
                 f"`always_include` names {column!r}, which is not a predictor at every site. "
                 f"Correct it, or add it to `predictors`.{suggestion(column, columns)}"

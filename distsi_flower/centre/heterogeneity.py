@@ -4,12 +4,13 @@ import numpy as np
 
 from distsi_flower.methods.fit import Fit
 from distsi_flower.report.record import SiteEstimate, SiteEstimates
+from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.estimates import Estimates, own_estimates
 from distsi_flower.stats.linalg import ROUNDING, Factor
 from distsi_flower.stats.separation import finite_terms
 
 
-def site_estimates(fit: Fit, sandwich: Estimates) -> dict[str, SiteEstimates]:
+def site_estimates(fit: Fit, sandwich: Estimates, answered: Mask) -> dict[str, SiteEstimates]:
     """By term, one Newton step from the pooled fit at each site. They ignore the selection.
 
     A site sends no sandwich of its own. So its variance is the model's, times the ratio of the
@@ -21,7 +22,7 @@ def site_estimates(fit: Fit, sandwich: Estimates) -> dict[str, SiteEstimates]:
     own = [own_estimates(site, terms) for site in fit.last.by_site(pooled.point)]
     estimates, variances = np.transpose(own, (1, 2, 0))
     found = {}
-    for j in np.flatnonzero(model.reportable).tolist():
+    for j in np.flatnonzero(answered).tolist():
         errors = sandwich.std_errors[j] * np.sqrt(variances[j] / by_model[j])
         sites = [
             SiteEstimate(site=site, estimate=estimate, std_error=error)

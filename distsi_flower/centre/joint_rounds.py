@@ -8,7 +8,7 @@ import numpy as np
 
 from distsi_flower.errors import FederationError, InputError
 from distsi_flower.methods import METHODS
-from distsi_flower.methods.fit import Ask, Problem, RoundSummaries
+from distsi_flower.methods.fit import Problem, RoundSummaries, StepTooLong
 from distsi_flower.methods.joint import fit_jointly, joint_lasso, total
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol import totals
@@ -21,7 +21,7 @@ from distsi_flower.stats.arrays import Floats
 from .inference import Inference, infer
 from .selection import require_enough_rows
 from .state import RunState, Totals
-from .summaries import SiteWithdrew, ask_for_summaries
+from .summaries import FitRounds, OneRound, SiteWithdrew, ask_for_summaries
 
 ALL_SITES = "all sites"
 """What stands for a site's name where the centre has only their total."""
@@ -58,11 +58,13 @@ def _rounds(state: RunState, plan: Plan) -> Rounds[Inference | None]:
         fixed_dispersion=state.study.fixed_dispersion,
         level=state.study.level,
     )
-    fit = yield from fit_jointly(problem, _asker(state, plan, model), at_zero, lasso)
+    rounds = FitRounds(state, problem, _asker(state, plan, model))
+    with rounds.naming_terms():
+        fit = yield from fit_jointly(problem, rounds.ask, at_zero, lasso)
     return infer(METHODS[state.study.method], fit, state.descriptions)
 
 
-def _asker(state: RunState, plan: Plan, model: tuple[int, ...]) -> Ask:
+def _asker(state: RunState, plan: Plan, model: tuple[int, ...]) -> OneRound:
     # Each round supplies the point, without which the request is not yet valid.
     request = Statistics.model_construct(plan=plan, model=model)
     return (
@@ -83,14 +85,19 @@ def _peers(selections: dict[str, Selection]) -> Peers:
 
 
 def _ask_for_total(
-    state: RunState, request: Statistics, point: Floats | None, extra: ExtraRequest | None
+    state: RunState,
+    request: Statistics,
+    point: Floats | None,
+    extra: ExtraRequest | None,
+    *,
+    is_trial: bool = False,
 ) -> Rounds[RoundSummaries]:
     """One masked round. The masks cancel only if every site answers."""
     assert point is not None
     asked = {"point": tuple(point.tolist()), "extra": extra, "peers": _peers(state.selections)}
     request = request.model_copy(update=asked)
-    replies = yield from state.sites.ask(request, Masked)
-    if gone := [site for site in state.selections if site not in replies]:
+    replies = yield from state.sites.ask(request, Masked, is_trial=is_trial)
+    if gone := [site for site in state.selections if site in state.sites.absent]:
         raise InputError(
             f"The secure sums cannot go on without {quoted(gone)}. Site {gone[0]!r} left because "
             f"{state.sites.absent[gone[0]]}. Ask whether its policy can have `trust_secure_sums: "
@@ -99,6 +106,8 @@ def _ask_for_total(
     for site, reply in replies.items():
         if key := reply.next_key:
             state.selections[site] = state.selections[site].model_copy(update={"run_key": key})
+    if replies.keys() != state.selections.keys():
+        raise StepTooLong
     count, summaries = sum(totals.sizes(request).values()), None
     with suppress(ValueError):
         summed = sum(totals.from_text(reply.numbers, count) for reply in replies.values())

@@ -13,22 +13,25 @@ from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom, Groups, Vote
 
-from .active_sites import ActiveSites
+from .advice import why_no_site_selects
+from .state import RunState
 
 Units = dict[str, list[int]]
 """What enters a model as one, by name: each term, or each column with all its terms."""
 
 
 def choose_model(
-    study: Study, plan: Plan, active: ActiveSites, selections: Mapping[str, Selection]
+    state: RunState, plan: Plan, selections: Mapping[str, Selection]
 ) -> Statistics | None:
     """The first statistics request, or None if the model is empty.
 
     A site whose policy allows too few terms sits out, and its selection goes with it.
     """
+    study, active = state.study, state.sites
     while True:
         present = {site: selections[site] for site in active.names}
-        _require_parts(study, plan, present)
+        if not any(each.selects for each in present.values()):
+            require_no_selection(state)
         request = _request(study, plan, present)
         if request is None:
             return None
@@ -44,7 +47,7 @@ def choose_model(
             return request
         smallest = min(limits, key=limits.__getitem__)
         reason = f"its policy allows {limits[smallest]} terms for its rows, and not {size}"
-        if plan.needs_split and plan.forced.all():
+        if _can_do_without_selection(plan):
             # Nothing is selected, so any site that can answer will do.
             if len(limits) == len(present):
                 raise InputError(
@@ -86,30 +89,21 @@ def _units(study: Study, plan: Plan) -> Units:
 
 def _request(study: Study, plan: Plan, selections: Mapping[str, Selection]) -> Statistics | None:
     selected = chosen_terms(study, plan, selections)
-    model = plan.model_of(aggregate(study, plan, selected))
+    model = plan.model_of(aggregate(study, plan, selected) if selected else ())
     if not model:
         return None
     others = tuple(sorted(set().union(*selected.values()).difference(model)))
     return Statistics(plan=plan, model=model, others=others)
 
 
-def _require_parts(study: Study, plan: Plan, selections: Mapping[str, Selection]) -> None:
-    if any(selection.selects for selection in selections.values()):
-        return
-    if plan.needs_split:
-        if plan.forced.all():
-            return
-        raise InputError(
-            f"No site can select predictors under `method: {study.method}`, which needs a site to "
-            "split its patients into two parts, each with `min_rows` patients and enough of each "
-            f"outcome of {study.outcome!r}. Try `selection: joint`, which splits no site, or "
-            "`holdout: 0.5`. Or join small sites into larger ones, "
-            "or fix the model beforehand by listing all its `predictors` under `always_include`."
-        )
-    raise InputError(
-        f"No site can select predictors: the outcome {study.outcome!r} does not vary in the "
-        "rows that would select, or they are too few. Check `outcome`, `event` and `holdout`."
-    )
+def require_no_selection(state: RunState) -> None:
+    """Raise unless the study can do without a site that selects, since it has none."""
+    if not _can_do_without_selection(state.plan):
+        raise InputError(why_no_site_selects(state))
+
+
+def _can_do_without_selection(plan: Plan) -> bool:
+    return plan.is_prespecified or bool(plan.needs_split and plan.forced.all())
 
 
 def require_enough_rows(terms: int, rows: int, intercepts: int) -> None:

@@ -6,12 +6,15 @@ from typing import NamedTuple
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.messages import Selection
 from distsi_flower.protocol.plan import Plan
+from distsi_flower.protocol.versions import PRESPECIFIED
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 
 from .absences import warn_of_absences
-from .active_sites import ActiveSites
+from .active_sites import NO_SITE, ActiveSites
 from .design import Design
+
+_MAX_CAUSES = 4
 
 
 class Totals(NamedTuple):
@@ -27,7 +30,9 @@ class RunState:
     """The state of one run, which each step of the algorithm adds to.
 
     `study` is the study as it now stands: the rounds settle its predictors, and perhaps its penalty
-    and dispersion. `disagreements` are the `warnings` that the sites write a column differently.
+    and dispersion. `disagreements` are the `warnings` that the sites write a column differently,
+    and `causes` are those that could explain a later error. `has_recorded_request` says that a
+    transcript is being followed, and that it has a further request.
     """
 
     study: Study
@@ -40,10 +45,17 @@ class RunState:
     totals: Totals | None = None
     joint_dispersion: float | None = None
     disagreements: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    has_recorded_request: bool = False
 
     def settle(self, **keys: object) -> None:
         self.study = self.study.model_copy(update=keys)
+
+    @property
+    def selects_nothing(self) -> bool:
+        """Whether every candidate term is under `always_include`."""
+        return bool(self.design.terms) and all(term.forced for term in self.design.terms)
 
     @property
     def plan(self) -> Plan:
@@ -52,11 +64,21 @@ class RunState:
         return Plan(
             **{key: value for key, value in study.scope if key in Plan.model_fields},
             is_narrowed=self.is_narrowed,
+            is_prespecified=self.selects_nothing
+            and not study.is_joint
+            and self.sites.all_have(PRESPECIFIED),
             # Of copied columns the earlier wins, and sorting keeps the files' order out of that.
             # A product comes last, so that it gives way to its main effects.
             terms=tuple(sorted(self.design.terms, key=lambda t: (bool(t.factors), fold(t.name)))),
             references=self.design.reference_keys() if study.secure_sums else {},
         )
+
+    def explained(self, error: str) -> str:
+        """An error's text, with what led to it: the sites that left, and any faults in the data."""
+        untold = {site: why for site, why in self.sites.absent.items() if why not in error}
+        if error.startswith(NO_SITE):
+            untold = {}
+        return "\n".join([error, *warn_of_absences(untold)[:_MAX_CAUSES], *self.causes])
 
     def all_warnings(self) -> list[str]:
         return warn_of_absences(self.sites.absent) + self.warnings

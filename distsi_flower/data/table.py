@@ -36,7 +36,7 @@ class StudyTable:
 
     `columns` go by the site's own names, and `zero_one` are those that hold only 0 and 1. With
     `cluster`, `clusters` has a number for each row's. With `where`, the file is only the rows that
-    its `inclusion` keeps.
+    its `inclusion` keeps, and `filters` are the columns that serve only to choose them.
 
     Under `incomplete: indicate`, a predictor's missing cells leave its row complete, and are
     `indicated`. They are the level `MISSING` of a category or of a column of 0 and 1, and `gaps`
@@ -71,6 +71,12 @@ class StudyTable:
             self.clusters = first_rows(self.columns[task.cluster])
         self.predictors = Predictors(raw, reader, task, policy, self.clusters)
         self.columns |= self.predictors.columns
+        used = set(map(fold, (*self.columns, *self.predictors.positions)))
+        self.filters = {
+            name: reader.read(self.catalogue.position_of(name), as_labels=not condition.is_range)
+            for name, condition in task.where.items()
+            if fold(name) not in used
+        }
         unreadable = [name for name, column in self.columns.items() if column.fault]
         refuse_note_rows(raw, set(map(fold, unreadable)))
         raise_faults(self.columns)
@@ -113,6 +119,12 @@ class StudyTable:
             else:
                 self.gaps[name] = column.missing
             column.missing = np.zeros_like(column.missing)
+
+    @property
+    def times(self) -> Floats:
+        """A Cox model's times, for every row of the file."""
+        assert self.task.time
+        return self.raw.numbers[:, self.catalogue.position_of(self.task.time)]
 
     def numbers(self, name: str, rows: Indices) -> Floats:
         """A predictor of numbers in these rows, with NaN where it is missing but indicated."""

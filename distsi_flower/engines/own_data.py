@@ -98,7 +98,7 @@ def _agree(
     tables = {name: cache(source) for name, source in sources.items()}
     site_logs = {name: SiteLog(logs, name) for name in tables}
     sites = {name: Site(name, tables[name], _OPEN, log=site_logs[name]) for name in tables}
-    coordinator = Coordinator(study, tuple(sites), only_check=True)
+    coordinator = Coordinator(study, tuple(sites), only_check=True, rehearses=False)
     with showing_detail(site_logs):
         report = carry_rounds(coordinator, sites)
         if isinstance(report, CheckReport) and report.problem:

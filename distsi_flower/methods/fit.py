@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from distsi_flower.phrases import quoted
+from distsi_flower.phrases import placed, quoted
 from distsi_flower.protocol.extras import ExtraRequest
 from distsi_flower.protocol.messages import Role, Rounds, Selection, Statistics, Summaries
 from distsi_flower.protocol.plan import Term
@@ -72,6 +72,10 @@ Ask = Callable[[Floats | None, ExtraRequest | None], Rounds[RoundSummaries]]
 """One statistics round: at a point on the model's terms, or with None at each part's own MLE."""
 
 
+class StepTooLong(Exception):
+    """A site would not answer at the point, but stays in the study and may at a nearer one."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """A model that the sites have selected, and what the study wants to know about it.
@@ -108,7 +112,8 @@ class Problem:
         )
 
     def names(self, which: Mask) -> str:
-        return quoted(term.name for term in compress(self.terms, which))
+        """These terms in full, since a reader must find each one's row."""
+        return quoted((term.name for term in compress(self.terms, which)), most=len(self.terms))
 
 
 @dataclass(frozen=True)
@@ -163,8 +168,9 @@ class Fit:
 
     def places(self, cells: Mask) -> str:
         """The terms and sites of the true `cells`, which are (sites, terms), for a warning."""
-        sites = quoted(compress(self.last.replies, cells.sum(axis=1)))
-        return f"{self.problem.names(cells.sum(axis=0) > 0)} at {sites}"
+        names = [term.name for term in self.problem.terms]
+        rows = zip(self.last.replies, cells, strict=True)
+        return placed({site: compress(names, own) for site, own in rows})
 
 
 def fit_by_newton(problem: Problem, ask: Ask, extra: ExtraRequest | None = None) -> Rounds[Fit]:

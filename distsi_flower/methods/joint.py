@@ -26,7 +26,7 @@ from distsi_flower.stats.joint_lasso import JointLasso
 from .base import SiteParts, StepAtSites
 from .fit import Ask, Fit, Problem, RoundSummaries
 from .robust_law import RobustFit, counts_or_few
-from .robust_rounds import PooledPoint, Round, contrasts_of, fit_with_sandwich, toward
+from .robust_rounds import PooledPoint, Round, contrasts_of, fit_with_sandwich
 
 
 class Joint(StepAtSites):
@@ -102,7 +102,7 @@ def fit_jointly(
     sandwich = unpacked(tuple(total(fit.last, "sandwich").tolist()))
     groups = [list(group) for group in found.groups.values()]
     blocks = [found.block_here(sandwich[np.ix_(each, each)], each, last.at) for each in groups]
-    weights = [toward(found.point[g], block) for g, block in zip(groups, blocks, strict=True)]
+    weights = [found.wald_weights(g, block) for g, block in zip(groups, blocks, strict=True)]
     contrasts = contrasts_of(len(model), terms, groups, weights)
     sds = np.sqrt(np.maximum(np.vecdot(contrasts @ sandwich, contrasts), 1e-300))
     slopes = contrasts @ total(fit.last, "cross").reshape(-1, len(model)).T / sds[:, None]

@@ -29,7 +29,7 @@ from . import robust_law
 from .base import Correction, MethodAtSites, SiteParts, first_selectors
 from .fit import Ask, Fit, Problem, RoundSummaries
 from .robust_law import RobustFit, counts_or_few
-from .robust_rounds import PooledPoint, Round, contrasts_of, fit_with_sandwich, toward
+from .robust_rounds import PooledPoint, Round, contrasts_of, fit_with_sandwich
 
 if TYPE_CHECKING:
     from distsi_flower.report.record import ResultsRecord
@@ -150,7 +150,7 @@ def _request(at: PooledPoint, before: Round | None, rounds: int) -> InfluenceReq
             groups=groups,
             coefficients=tuple(np.flatnonzero(at.model.reportable).tolist()),
             weights=tuple(
-                tuple(toward(at.point[list(group)], block).tolist())
+                tuple(at.wald_weights(group, block).tolist())
                 for group, block in zip(groups, blocks, strict=True)
             ),
             first_selectors=first_selectors(at.problem),

@@ -14,7 +14,6 @@ from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted
 from distsi_flower.stats.arrays import Floats, Indices
 from distsi_flower.stats.estimates import Estimates, finite
-from distsi_flower.stats.linalg import Factor
 from distsi_flower.stats.randomised_law import Chances, RandomisedLaw, tails
 
 from .base import Correction
@@ -128,9 +127,9 @@ def _tests(fit: RobustFit, estimates: Estimates) -> dict[str, tuple[int, float |
         if columns[j] in tests:
             tests[columns[j]] = 1, float(estimates.p_values[j])
     for g, (group, block) in enumerate(zip(fit.found.groups.values(), fit.blocks, strict=True)):
-        factor, p_value = Factor(block), None
-        if factor.rank == len(group):
-            statistic = np.array([np.linalg.norm(factor.whiten(fit.pooled.point[list(group)]))])
+        whitener, p_value = fit.found.whitener(group, block), None
+        if len(whitener) == len(group):
+            statistic = np.array([np.linalg.norm(whitener @ fit.pooled.point[list(group)])])
             own: Indices = np.array([len(fit.variances) + g])
             p_value = float(tails(fit.chances.on(own), statistic, np.array([len(group)]))[1][0])
         tests[columns[group[0]]] = len(group), p_value

@@ -19,7 +19,7 @@ from distsi_flower.stats.forecast import ForecastFit
 from distsi_flower.stats.linalg import ROUNDING, Factor
 from distsi_flower.stats.separation import finite_terms
 
-from .fit import Ask, Fit, Problem, RoundSummaries
+from .fit import Ask, Fit, Problem, RoundSummaries, StepTooLong
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,21 @@ class PooledPoint:
         change = np.linalg.solve(here.whiten(identity), there.whiten(identity))
         return np.asarray(change @ block @ change.T)
 
+    def whitener(self, group: Sequence[int], block: Floats) -> Floats:
+        """A matrix that takes a group's estimates to independent ones of variance 1.
+
+        It has a row for each dimension of the group's `block` of the sandwich. The rank is judged
+        beside the model's covariance, since a spline's terms are nearly collinear in both.
+        """
+        by_model = Factor(self.inverse[np.ix_(group, group)], ROUNDING).whiten(np.eye(len(group)))
+        return Factor(by_model @ block @ by_model.T).whiten(by_model)
+
+    def wald_weights(self, group: Sequence[int], block: Floats) -> Floats:
+        """The weights whose contrast is the group's χ statistic, and has variance 1."""
+        whitener = self.whitener(group, block)
+        scores = whitener @ self.point[list(group)]
+        return np.asarray(scores @ whitener / (np.linalg.norm(scores) or 1))
+
     def _by_model(self, rows: Floats) -> Floats:
         """The covariance of these combinations of the scores, if the model is right."""
         size = rows.shape[1]
@@ -114,7 +129,12 @@ def fit_with_sandwich(
             model = replace(fit.model, separated=ahead.separated)
             at = PooledPoint(problem, model, ahead.point, ahead.information, ahead.is_near)
         extra = extra_at(at, last, rounds) if at.model.reportable.any() else None
-        last = Round(at, extra, (yield from ask(at.point[problem.in_model], extra)))
+        try:
+            last = Round(at, extra, (yield from ask(at.point[problem.in_model], extra)))
+        except StepTooLong:
+            assert newton
+            newton.shorten_step()
+            continue
         fit, rounds = replace(fit, last=last.summaries), rounds + 1
         if newton:
             newton.update(last.summaries.expansions)
@@ -124,12 +144,6 @@ def fit_with_sandwich(
                 return fit, None
             if extra and extra.is_last:
                 return fit, last
-
-
-def toward(estimates: Floats, covariance: Floats) -> Floats:
-    """The weights whose contrast is the group's χ statistic, and has variance 1."""
-    weights = Factor(covariance).solve(estimates)
-    return np.asarray(weights / (np.sqrt(weights @ estimates) or 1))
 
 
 def contrasts_of(

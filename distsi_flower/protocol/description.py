@@ -44,6 +44,11 @@ Notice = Literal[
     "times_like_dates",
     "time_like_a_code",
     "overlapping_rows",
+    "event_on_every_row",
+    "events_often_blank",
+    "times_often_blank",
+    "censored_times_unlike",
+    "made_from_times",
     Unusable,
 ]
 
@@ -78,6 +83,7 @@ class TableDescription(ReplyRecord):
     `columns` are the candidate predictors. Those in `levels` are categories, unless they are in
     `zero_one`. `non_events` are the outcome's labels that count as 0. Each `Notice` names columns,
     but `reference_label` names the terms whose value labels stand for the codes under `reference`.
+    `rare_values` names the columns and interactions for which patients were left out or masked.
 
     `codes` are the common values of each column that has only a few whole numbers. `far_values`
     may stand for missing ones, and are empty where too few patients have them. `unused_markers`
@@ -86,7 +92,9 @@ class TableDescription(ReplyRecord):
     With `where`, everything is of the rows that are not `excluded`. With `incomplete: indicate`,
     `filled` counts each predictor's missing cells among `rows`, and they are in neither `missing`
     nor `levels`. `quantiles` are coarse and evenly spaced, and on the study's scale: several for a
-    spline's column, and the median alone for any other whose missing cells may need a value.
+    spline's column, and the median alone for any other whose missing cells may need a value. A
+    column with too few values for those has one of the `rough_medians`. `skewed_splines` are the
+    columns whose spline needs local terms. `copies` are sets of predictors with the same cells.
     """
 
     rows: NonNegativeInt | None
@@ -107,6 +115,9 @@ class TableDescription(ReplyRecord):
     quantiles: dict[str, Annotated[tuple[float, ...], Field(min_length=1)]] = Field(
         default_factory=dict, exclude_if=is_unused
     )
+    rough_medians: dict[str, float] = Field(default_factory=dict, exclude_if=is_unused)
+    skewed_splines: tuple[str, ...] = Field(default=(), exclude_if=is_unused)
+    copies: tuple[tuple[str, ...], ...] = Field(default=(), exclude_if=is_unused)
     codes: dict[str, tuple[int, ...]] = Field(default_factory=dict, exclude_if=is_unused)
     magnitudes: dict[str, Magnitude] = Field(default_factory=dict, exclude_if=is_unused)
     far_values: dict[str, tuple[float, ...]] = Field(default_factory=dict, exclude_if=is_unused)
@@ -121,8 +132,13 @@ def loss_in_words(task: Task, lost: LostLevel) -> str:
     else:
         who = f"with {lost.column} = {lost.level}"
         harm = "The results then say nothing of them"
+    needed = set(map(fold, task.fixed_columns))
+    remedy = (
+        f"List {quoted(lost.blank)} under `exclude`, or fill in the blanks"
+        if needed.isdisjoint(map(fold, lost.blank))
+        else "The model cannot do without a value there, so fill in the blanks"
+    )
     return (
         f"{quoted(lost.blank)} {'are' if len(lost.blank) > 1 else 'is'} blank for the patients "
-        f"{who}, so all or nearly all of them are dropped as incomplete. {harm}. List "
-        f"{quoted(lost.blank)} under `exclude`, or fill in the blanks"
+        f"{who}, so all or nearly all of them are dropped as incomplete. {harm}. {remedy}"
     )

@@ -79,6 +79,13 @@ class Select(Question):
     renews_keys: bool = Field(default=False, exclude_if=is_unused)
 
 
+class Rehearse(Question):
+    """Asks what a site's guards would do under the plan, for `distsi check`. Nothing is fitted."""
+
+    kind: Literal["rehearse"] = "rehearse"
+    plan: Plan
+
+
 class Statistics(Question):
     """Asks for each part's summary on the `model`, at `point` or else at the part's own MLE.
 
@@ -176,6 +183,22 @@ class Selection(Answer):
         return "selecting" in self.rows
 
 
+class Outlook(Answer):
+    """What a site's guards would do in a run, if they let it take part.
+
+    It would use so many `rows`, which is None under a secure plan, and run a Lasso if it `selects`.
+    The rest depends on the model. It would sit out for a model of over `max_terms`, or perhaps for
+    one with a column that `may_cost_the_site`. The outcome may be among those.
+    """
+
+    kind: Literal["outlook"] = "outlook"
+    rows: PositiveInt | None
+    selects: bool
+    max_terms: NonNegativeInt | None
+    may_cost_the_site: tuple[str, ...]
+    may_cost_held_out_rows: tuple[str, ...]
+
+
 class Summaries(Answer):
     """The summary of each part that the policy lets speak, and the method's `extra` if asked.
 
@@ -200,10 +223,14 @@ class Masked(Answer):
 
 
 class Withdrawal(Answer):
-    """The site sits out, and the study goes on without it."""
+    """The site sits out, and the study goes on without it.
+
+    If that `is_for_the_point` of the request, the site might answer at another.
+    """
 
     kind: Literal["withdrawal"] = "withdrawal"
     reason: str
+    is_for_the_point: bool = Field(default=False, exclude_if=is_unused)
 
 
 class Refusal(Answer):
@@ -220,8 +247,8 @@ class Refusal(Answer):
     if_not_all: str = Field(default="", exclude_if=is_unused)
 
 
-Request = Describe | Tune | Select | Statistics
-Reply = Description | Tuned | Selection | Summaries | Masked | Withdrawal | Refusal
+Request = Describe | Rehearse | Tune | Select | Statistics
+Reply = Description | Outlook | Tuned | Selection | Summaries | Masked | Withdrawal | Refusal
 
 REQUESTS: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="kind")])
 REPLIES: TypeAdapter[Reply] = TypeAdapter(Annotated[Reply, Field(discriminator="kind")])

@@ -11,7 +11,8 @@ from pydantic import Field, NonNegativeInt, model_validator
 from distsi_flower.settings.fields import is_unused
 from distsi_flower.settings.model_keys import Penalty, Task
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Mask
+from distsi_flower.stats.arrays import Floats, Mask
+from distsi_flower.stats.bases import spline_term
 
 from .extras import MAX_JOINT_TERMS
 from .record import RequestRecord
@@ -24,6 +25,7 @@ class Term(RequestRecord):
 
     - A column of numbers on the study's scale, whose `label` says so. A missing cell takes `fill`.
     - With `knots` too, on that scale, the spline's term that bends from knot number `knot`.
+      If it `is_local`, it bends over three knots alone: see `spline_term`.
     - The indicator of one `level`, which may be that of a missing cell. `keys` are the level keys
       that count as that level.
     - The product of two `factors`, which are terms of the plan. Its `column` joins theirs.
@@ -39,6 +41,7 @@ class Term(RequestRecord):
     fill: float = Field(default=0, exclude_if=is_unused)
     knots: tuple[float, ...] = Field(default=(), exclude_if=is_unused)
     knot: NonNegativeInt = Field(default=0, exclude_if=is_unused)
+    is_local: bool = Field(default=False, exclude_if=is_unused)
     factors: tuple["Term", ...] = Field(default=(), exclude_if=is_unused)
 
     @classmethod
@@ -65,6 +68,17 @@ class Term(RequestRecord):
     def has_knots(self) -> bool:
         return any(each.knots for each in (self, *self.factors))
 
+    @property
+    def sources(self) -> tuple["Term", ...]:
+        """The terms that it multiplies, or else itself."""
+        return self.factors or (self,)
+
+    def at(self, numbers: Floats) -> Floats:
+        """Its values at these numbers of its column, which are on the study's scale."""
+        if not self.knots:
+            return numbers
+        return spline_term(numbers, self.knots, self.knot, is_local=self.is_local)
+
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         if not (self.knots or self.factors):
@@ -89,6 +103,8 @@ class Plan(RequestRecord):
     With `needs_split`, a site that cannot have both parts holds out all its rows. With
     `penalty_after_forced`, a multiplier scales with the residuals from the forced terms.
 
+    If it `is_prespecified`, every term is forced, so no site splits its rows or selects.
+
     If it `is_joint`, no site splits its rows or selects. If it `is_secure` too, each site masks all
     its summaries, and `references` has the level keys of each category's reference level.
     """
@@ -104,13 +120,14 @@ class Plan(RequestRecord):
     seed: int
     needs_split: bool = Field(default=False, exclude_if=is_unused)
     penalty_after_forced: bool = Field(default=False, exclude_if=is_unused)
+    is_prespecified: bool = Field(default=False, exclude_if=is_unused)
     is_joint: bool = Field(default=False, exclude_if=is_unused)
     is_secure: bool = Field(default=False, exclude_if=is_unused)
     references: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude_if=is_unused)
 
     @cached_property
     def text(self) -> str:
-        """By which a site knows the plan again. To compare term by term is far slower."""
+        """The plan as JSON, used as a cache key. To compare term by term is far slower."""
         return self.model_dump_json()
 
     @property
@@ -142,14 +159,21 @@ class Plan(RequestRecord):
         return self
 
     @model_validator(mode="after")
+    def _split_if_anything_is_selected(self) -> Self:
+        if self.is_prespecified and not self.forced.all():
+            raise ValueError("a prespecified plan has a term that is not forced")
+        return self
+
+    @model_validator(mode="after")
     def _build_only_what_the_task_declares(self) -> Self:
         """A site chooses its cohort for the task's splines and interactions, and for no others."""
         pairs = {tuple(map(fold, pair)) for pair in self.task.interactions}
         first: dict[str, Term] = {}
+        terms = set(self.terms) if pairs else set()
         for term in self.terms:
             if term.factors and (
                 tuple(fold(factor.column) for factor in term.factors) not in pairs
-                or not all(factor in self.terms for factor in term.factors)
+                or not terms.issuperset(term.factors)
             ):
                 raise ValueError("a product is not among the task's interactions")
             if term.knots and (

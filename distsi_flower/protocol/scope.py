@@ -93,13 +93,9 @@ class Scope(RequestRecord):
         is_tuned = self.penalty.tuning_site and plan.penalty.multiplier in MULTIPLIERS
         if plan.penalty != self.penalty and not is_tuned:
             found.append("penalty")
-        named = {
-            fold(part) for name in self.task.always_include for part in (name, *name.split(":"))
-        }
+        named = self.task.forced_columns
         for term in plan.terms:
-            if term.forced and not all(
-                fold(each.column) in named for each in term.factors or [term]
-            ):
+            if term.forced and not all(fold(each.column) in named for each in term.sources):
                 found.append("always_include")
             if term.knots and not self._has_knots(term.column, term.knots):
                 found.append("splines")

@@ -21,7 +21,15 @@ _OPTIONAL_KEYS = tuple(key for key, field in Task.model_fields.items() if field.
 
 MOMENTS = "moments"
 KEY_RENEWAL = "key renewal"
-"""No study needs these two features. The centre asks for each only if every site has it."""
+LOCAL_SPLINES = "local splines"
+PRESPECIFIED = "prespecified plans"
+REHEARSAL = "rehearsal"
+
+_NEEDED_BY_NO_STUDY = (MOMENTS, KEY_RENEWAL, LOCAL_SPLINES, PRESPECIFIED, REHEARSAL)
+"""The centre uses each only if every site has it.
+
+A transcript holds the sites' features, so an older one replays to the requests that it recorded.
+"""
 
 _SECURE_SUMS = "secure_sums"
 
@@ -30,8 +38,7 @@ FEATURES = (
     *METHODS_AT_A_SITE.values(),
     _SECURE_SUMS,
     *_OPTIONAL_KEYS,
-    MOMENTS,
-    KEY_RENEWAL,
+    *_NEEDED_BY_NO_STUDY,
 )
 """What a site of this release can do, each as a study file writes it."""
 
@@ -102,7 +109,7 @@ def _statistics(content: dict[str, Any]) -> None:
 
 def _features(content: dict[str, Any]) -> None:
     """The site did answer this study, or refused it for a reason of its own."""
-    content["features"] = FEATURES
+    content["features"] = [each for each in FEATURES if each not in _NEEDED_BY_NO_STUDY]
 
 
 def _selection(content: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from distsi_flower.phrases import joined
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import fold
-from distsi_flower.stats.families import FAMILIES
 
 from .record import Coefficient, ResultsRecord
 
@@ -29,18 +29,7 @@ def outcome_label(task: Task) -> str:
 
 def pair_of(task: Task, column: str) -> tuple[str, ...]:
     """The two columns that the interaction of this name multiplies. Empty if it names none."""
-    parts = set(map(fold, column.split(":")))
-    for pair in task.interactions:
-        if parts == set(map(fold, ":".join(pair).split(":"))):
-            return pair
-    return ()
-
-
-def forced_columns(task: Task) -> set[str]:
-    """Folded. An interaction under `always_include` brings both its columns."""
-    pairs = [pair for name in task.always_include if (pair := pair_of(task, name))]
-    names = [*task.always_include, *(name for pair in pairs for name in (*pair, ":".join(pair)))]
-    return set(map(fold, names))
+    return next(iter(task.interactions_named([column])), ())
 
 
 def is_part_of_a_curve(record: ResultsRecord, row: Coefficient) -> bool:
@@ -66,7 +55,11 @@ def _at_zero(record: ResultsRecord, column: str) -> str:
     if (reference := of_column(record.references, column)) is not None:
         return f"{column} = {reference}"
     scale, knots = record.study.scale_of(column), of_column(record.knots, column)
-    if knots and scale.apply(np.array(knots[0])) < 0:
+    if (
+        knots
+        and fold(column) not in map(fold, record.local_splines)
+        and scale.apply(np.array(knots[0])) < 0
+    ):
         return f"each term of {column} = 0"
     return f"{column} = {number_text(scale.undo(np.array(0.0)).item())}"
 
@@ -82,7 +75,11 @@ def _pairs_in_model(record: ResultsRecord) -> list[tuple[str, ...]]:
 def notes(record: ResultsRecord) -> Iterator[str]:
     """How to read the built terms that are in the table."""
     study, columns = record.study, _columns_in_model(record)
-    if steps := [step for c in columns if c not in record.knots and (step := _step(study, c))]:
+    if steps := [
+        f"The term {label} is the effect of {_step(study, column)}."
+        for column in columns
+        if column not in record.knots and (label := study.scale_of(column).label(column)) != column
+    ]:
         yield " ".join(steps)
     if any(column in record.knots for column in columns):
         yield (
@@ -91,14 +88,8 @@ def notes(record: ResultsRecord) -> Iterator[str]:
         )
     if undrawn := [c for c in columns if c in record.knots and c not in record.curves]:
         yield f"No curve is drawn for {joined(undrawn)}, since terms of it have no estimate."
-    if _pairs_in_model(record):
-        ratio = FAMILIES[study.family].ratio
-        change = f"multiply its {ratio} by" if ratio else "add to its effect"
-        yield (
-            'A column in an interaction has its effect shown for the patients named after "at". '
-            f"For another level of the other column, or for each unit more of it, {change} that "
-            "of the term that joins the two with a colon."
-        )
+    if pairs := _pairs_in_model(record):
+        yield _on_interactions(record, list(dict.fromkeys(chain(*pairs))))
     if study.keeps_incomplete:
         yield (
             "Rows that lack a predictor were kept. A column's effect is that among the patients "
@@ -108,16 +99,31 @@ def notes(record: ResultsRecord) -> Iterator[str]:
         )
 
 
+def _on_interactions(record: ResultsRecord, columns: list[str]) -> str:
+    curved = [c for c in columns if of_column(record.knots, c)]
+    numbers = [c for c in columns if c not in curved and of_column(record.references, c) is None]
+    change = f"multiply its {record.ratio} by" if record.ratio else "add to its effect"
+    note = 'A column in an interaction has its effect shown for the patients named after "at".'
+    if len(curved) < len(columns):
+        moves = {"another level": len(curved + numbers) < len(columns), "each step": bool(numbers)}
+        note += (
+            f" For {' or '.join(filter(moves.get, moves))} of the other column, {change} that of "
+            "the term that joins the two with a colon."
+        )
+    if numbers:
+        note += f" A step is {', or '.join(_step(record.study, c) for c in numbers)}."
+    if curved:
+        note += f" The change along {joined(curved)} is a curve, which no single term gives."
+    return note
+
+
 def _step(task: Task, column: str) -> str:
-    """What one unit of a transformed or divided column stands for."""
+    """What one unit of a column's term stands for."""
     scale = task.scale_of(column)
     if scale.transform in ("log", "log1p") and scale.per < math.log(1e6):
         multiplied = column if scale.transform == "log" else f"{column} + 1"
-        step = f"multiplying {multiplied} by {math.exp(scale.per):.4g}"
-    else:
-        step = f"{number_text(scale.per)} more in {scale._replace(per=1).label(column)}"
-    label = scale.label(column)
-    return f"The term {label} is the effect of {step}." if label != column else ""
+        return f"multiplying {multiplied} by {math.exp(scale.per):.4g}"
+    return f"{number_text(scale.per)} more in {scale._replace(per=1).label(column)}"
 
 
 def criteria_sentences(task: Task) -> list[str]:
@@ -145,6 +151,11 @@ def term_sentences(record: ResultsRecord) -> list[str]:
             f"The effect of {column} was a restricted cubic spline with knots at "
             + knots_text(knots)
             + (", placed from the sites' coarse quantiles." if is_placed else ".")
+        )
+    if record.local_splines:
+        sentences.append(
+            f"The terms for {joined(record.local_splines)} each bent over three knots alone, which "
+            "gives the same curves as the usual terms, and suits a skewed column."
         )
     if pairs := [" with ".join(pair) for pair in study.interactions]:
         sentences.append(

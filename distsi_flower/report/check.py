@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from rich.console import Group, RenderableType
 from rich.table import Table
 
-from distsi_flower.phrases import counted, listed
+from distsi_flower.phrases import by_reason, counted, listed
 
 from .built_terms import knots_text
 from .flow import MAX_SITES_LISTED, count_text
@@ -20,6 +20,13 @@ def render_check(report: CheckReport) -> Group:
     blocks: list[RenderableType] = [_rows_table(report)]
     if report.criteria:
         blocks += ["", _criteria_table(report)]
+    outlooks = by_reason({s.name: " ".join(s.outlook) for s in report.sites if s.outlook})
+    if outlooks:
+        rows = [(listed(sites, _MAX_COLUMNS), outlook) for outlook, sites in outlooks.items()]
+        headings = ("Site", "What its policy may cost a run")
+        blocks += ["", text_table(headings, rows[:_MAX_LEVELS], left={0, 1})]
+        if len(rows) > _MAX_LEVELS:
+            blocks.append(plain(f"and {len(rows) - _MAX_LEVELS} more"))
     if filled := [(site.name, _by_column(site.filled)) for site in report.sites if site.filled]:
         headings = ("Site", "Missing cells kept and indicated, by column")
         blocks += ["", text_table(headings, filled, left={0, 1})]
@@ -55,6 +62,8 @@ def _rows_table(report: CheckReport) -> Table:
         sites = [site for site in sites if site.min_patients] or sites
     columns = {"Site": [site.name for site in sites]}
     columns["Rows kept"] = [_count(report, site, site.rows) for site in sites]
+    if any(site.sits_out for site in sites):
+        columns["Takes part"] = ["no" if site.sits_out else "yes" for site in sites]
     if report.has_events:
         columns["Events"] = [_events(report, site) for site in sites]
     if report.criteria:

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from distsi_flower.phrases import percent, printable
 from distsi_flower.stats.estimates import wald_interval
-from distsi_flower.stats.families import FAMILIES
 
 from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
@@ -36,14 +35,18 @@ def curves_note(record: ResultsRecord) -> str:
     level = percent(record.study.level)
     return (
         f"Each curve is the pooled fit's, adjusted for the other terms. Its {level} band is for "
-        "one value at a time, and has a robust variance. The curve and its band do not allow for "
-        "the selection. The overall p-value in the table does."
+        "one value at a time, and has a robust variance."
+    ) + (
+        ""
+        if wording.is_prespecified(record)
+        else " The curve and its band do not allow for the selection. The overall p-value in the "
+        "table does."
     )
 
 
 def curve_plot(record: ResultsRecord, column: str) -> Figure:
     """A column that entered by its log has a log axis, as ratios have."""
-    curve, is_ratio = record.curves[column], FAMILIES[record.study.family].ratio is not None
+    curve, is_ratio = record.curves[column], record.ratio is not None
     is_logged = record.study.scale_of(column).transform == "log"
     x, knots, reference = (
         np.log(each) if is_logged else np.array(each)

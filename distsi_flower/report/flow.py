@@ -102,7 +102,7 @@ def flow_of(record: ResultsRecord) -> Flow:
         Step(f"Rows read at {counted(len(record.sites), 'site')}", read),
         losses,
         Step(f"Rows used at {counted(len(sites), 'site')}{whose}", used),
-        [] if record.study.is_joint else _parts(sites, used.rows),
+        _parts(sites, used.rows) if any(site.selects for site in sites) else [],
     )
 
 

@@ -16,8 +16,6 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
-from distsi_flower.stats.families import FAMILIES
-
 from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
 from .built_terms import is_part_of_a_curve
@@ -94,7 +92,8 @@ def forest_plot(record: ResultsRecord, lines: list[Line] | None = None) -> Figur
         axes.set_axis_off()
         return figure
     low, high = _limits(record)
-    shown = {_CORRECTED: record.coefficients} | {
+    own = _CORRECTED._replace(label="Estimate") if wording.is_prespecified(record) else _CORRECTED
+    shown = {own: record.coefficients} | {
         _BASELINES[name]: rows for name, rows in wording.comparisons(record).items()
     }
     shifts = 0.08 * (np.arange(len(shown)) - (len(shown) - 1) / 2)
@@ -144,7 +143,7 @@ def _ignoring_missing_glyphs() -> Iterator[None]:
 
 
 def _remark(record: ResultsRecord, line: Line) -> str:
-    """Why the line has no interval."""
+    """Why the line has no interval, or none to trust."""
     if line.position is None:
         return "a curve, with no single effect" if line.is_of_a_curve else ""
     status = record.coefficients[line.position].status
@@ -201,10 +200,10 @@ def _limits(record: ResultsRecord) -> tuple[float, float]:
             for end in (row.lower, row.upper)
             if end is not None and not is_part_of_a_curve(record, row)
         ]
-        for rows in (record.coefficients, next(iter(wording.comparisons(record).values())))
+        for rows in (record.coefficients, wording.uncorrected(record))
     )
     reach = 3 * max(map(abs, uncorrected), default=1)
-    if FAMILIES[record.study.family].ratio is not None:
+    if record.ratio is not None:
         reach = min(reach, LARGEST_LOG_RATIO)
     every = [0, *ends, *uncorrected]
     low, high = np.clip([min(every), max(every)], -reach, reach)
@@ -213,7 +212,7 @@ def _limits(record: ResultsRecord) -> tuple[float, float]:
 
 
 def _draw(axes: Axes, series: _Series, row: Coefficient, y: float, low: float, high: float) -> None:
-    if row.status != "ok":
+    if not row.has_numbers:
         return
     ends = np.array(row.limits)
     axes.plot(
@@ -231,7 +230,7 @@ def _draw(axes: Axes, series: _Series, row: Coefficient, y: float, low: float, h
 
 
 def _label_effects(axes: Axes, record: ResultsRecord, low: float, high: float) -> None:
-    is_ratio = FAMILIES[record.study.family].ratio is not None
+    is_ratio = record.ratio is not None
     effect = wording.effect_name(record) + (" (log scale)" if is_ratio else "")
     axes.set_xlabel(f"{effect}, with {wording.interval_name(record)}", fontsize=9)
     axes.tick_params(axis="x", labelsize=9)

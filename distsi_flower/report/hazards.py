@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 from .record import ResultsRecord
-from .wording import p_value_text
+from .wording import is_prespecified, p_value_text
 
 _NOTE = (
     "A small p-value suggests that the column's effect changes over the follow-up. Its hazard "
-    "ratio is then an average over this follow-up, and its interval holds for that average. These "
-    "tests ignore the selection, and are not adjusted for their number."
+    "ratio is then an average over this follow-up, and its interval holds for that average."
 )
 
 
@@ -21,7 +20,8 @@ class HazardsTable(NamedTuple):
 def hazards_table(record: ResultsRecord) -> HazardsTable | None:
     if not (tests := record.proportional_hazards):
         return None
-    note = _NOTE
+    ignore = "" if is_prespecified(record) else "ignore the selection, and "
+    note = f"{_NOTE} These tests {ignore}are not adjusted for their number."
     if record.study.cluster:
         note += " If a patient can have several events, the p-values may be too small."
     if any(test.p_value is None for test in tests):

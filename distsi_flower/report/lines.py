@@ -7,19 +7,18 @@ from typing import Literal
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import printable
 from distsi_flower.settings.term_keys import MISSING
-from distsi_flower.stats.families import FAMILIES
 
 from . import wording
 from .built_terms import held_at, is_part_of_a_curve, number_text, pair_of
-from .record import ResultsRecord
+from .record import Coefficient, ResultsRecord
 
 
 @dataclass(frozen=True)
 class Line:
     """A term alone; or a column's heading, which its reference and its other levels follow.
 
-    `position` is its coefficient's, if it has one. `comparisons` are the baselines' intervals.
-    A line that `is_of_a_curve` has a coefficient that means little alone.
+    `position` is its coefficient's, if it has one. `comparisons` are the baselines' intervals, the
+    first after its estimate. A line that `is_of_a_curve` has a coefficient that means little alone.
     """
 
     kind: Literal["term", "column", "reference", "level"]
@@ -32,6 +31,7 @@ class Line:
     i_squared: str = ""
     sites: str = ""
     is_of_a_curve: bool = False
+    is_forced: bool = False
 
     @property
     def is_indented(self) -> bool:
@@ -41,11 +41,13 @@ class Line:
 def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, list[str]]]]:
     """The headings, and each line with its cells. The first cell is its label."""
     baselines, has_i_squared = list(wording.comparisons(record)), bool(record.site_estimates)
-    sites_select = not record.study.is_joint
+    is_selected = not wording.is_prespecified(record)
+    sites_select = is_selected and not record.study.is_joint
 
     def cells(line: Line) -> list[str]:
         return [
-            *(line.label, line.estimate, line.interval, line.p_value),
+            line.label + (f" {wording.FORCED_MARK}" if is_selected and line.is_forced else ""),
+            *(line.estimate, line.interval, line.p_value),
             *(line.comparisons or [""] * len(baselines)),
             *[line.i_squared] * has_i_squared,
             *[line.sites] * sites_select,
@@ -65,7 +67,8 @@ def line_groups(record: ResultsRecord) -> list[list[Line]]:
 
     A level that entered alone is not compared with the reference alone, so it gets no such line.
     """
-    lines = [_term_line(record, i) for i in range(len(record.coefficients))]
+    baselines = list(wording.comparisons(record).values())
+    lines = [_term_line(record, i, baselines) for i in range(len(record.coefficients))]
     if not METHODS[record.study.method].selects_whole_columns:
         return [[line] for line in lines]
     by_column: dict[str, list[Line]] = {}
@@ -79,23 +82,25 @@ def line_groups(record: ResultsRecord) -> list[list[Line]]:
     ]
 
 
-def _term_line(record: ResultsRecord, position: int) -> Line:
+def _term_line(record: ResultsRecord, position: int, baselines: list[list[Coefficient]]) -> Line:
     row, selecting = record.coefficients[position], sum(site.selects for site in record.sites)
     at_sites = (record.site_estimates or {}).get(row.term)
+    comparisons = [wording.interval(record, each[position], like=row) or "-" for each in baselines]
+    if baselines and (plain := wording.effect(record, baselines[0][position].estimate, like=row)):
+        comparisons[0] = f"{plain} ({comparisons[0]})"
+    mark, is_forced = wording.mark_of(record, position), wording.is_forced(record, row)
     return Line(
         "term",
         printable(row.term),
         position,
-        estimate=wording.effect(record, row.estimate, like=row),
+        estimate=f"{mark} {wording.effect(record, row.estimate, like=row)}".strip(),
         interval=wording.interval(record, row, like=row) or row.status,
         p_value=wording.p_value_text(row.p_value),
-        comparisons=tuple(
-            wording.interval(record, baseline[position], like=row) or "-"
-            for baseline in wording.comparisons(record).values()
-        ),
+        comparisons=tuple(comparisons),
         i_squared=wording.i_squared_text(at_sites.i_squared if at_sites else None),
-        sites="always" if wording.is_forced(record, row) else f"{len(row.selected_by)}/{selecting}",
+        sites="always" if is_forced else f"{len(row.selected_by)}/{selecting}",
         is_of_a_curve=is_part_of_a_curve(record, row),
+        is_forced=is_forced,
     )
 
 
@@ -107,7 +112,12 @@ def _qualified(record: ResultsRecord, column: str, name: str) -> str:
 
 
 def _under_heading(record: ResultsRecord, column: str, terms: list[Line]) -> Iterator[Line]:
-    heading = Line("column", _qualified(record, column, column), sites=terms[0].sites)
+    heading = Line(
+        "column",
+        _qualified(record, column, column),
+        sites=terms[0].sites,
+        is_forced=terms[0].is_forced,
+    )
     if test := next((each for each in record.tests or () if each.column == column), None):
         heading = replace(
             heading,
@@ -116,7 +126,7 @@ def _under_heading(record: ResultsRecord, column: str, terms: list[Line]) -> Ite
         )
     yield heading
     if column in record.references:
-        no_effect = "1" if FAMILIES[record.study.family].ratio else "0"
+        no_effect = "1" if record.ratio else "0"
         label = printable(record.references[column])
         yield Line("reference", label, estimate=no_effect, interval="reference")
     prefix = "" if pair_of(record.study, column) else f"{printable(column)}="
@@ -124,4 +134,4 @@ def _under_heading(record: ResultsRecord, column: str, terms: list[Line]) -> Ite
         level = line.label.removeprefix(prefix)
         if level == MISSING and column in record.fills:
             level += f", against {number_text(record.fills[column])}"
-        yield replace(line, kind="level", label=level, sites="")
+        yield replace(line, kind="level", label=level, sites="", is_forced=False)

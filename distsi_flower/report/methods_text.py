@@ -16,7 +16,7 @@ from .flow import (
     used_sites,
 )
 from .record import ResultsRecord
-from .wording import column_of, is_prespecified
+from .wording import column_of, event_of, is_prespecified
 
 CITATION = (
     "Liu S, Panigrahi S. Selective inference with distributed data. Journal of Machine Learning "
@@ -41,18 +41,20 @@ def methods_paragraph(record: ResultsRecord) -> str:
     return " ".join([*sentences, f"The analysis used distsi-flower {record.release}."])
 
 
-def _model(study: Study) -> str:
+def _model(record: ResultsRecord) -> str:
+    study = record.study
     regression = f"{FAMILIES[study.family].regression} regression"
     if study.time:
         entry = f", each record at risk after {study.entry}" if study.entry else ""
-        parts = " and by each part into which a site split its records" * (not study.is_joint)
+        is_split = any(site.selects for site in record.sites)
+        parts = " and by each part into which a site split its records" if is_split else ""
         model = (
-            f"the time to {study.outcome} ({study.time}{entry}) by {regression}, stratified by "
-            f"site{parts}, with Efron's rule for ties"
+            f"the time to {study.outcome}{event_of(study)} ({study.time}{entry}) by {regression}, "
+            f"stratified by site{parts}, with Efron's rule for ties"
         )
     else:
         intercepts = "site-specific intercepts" if study.intercept == "site" else "no intercept"
-        model = f"{outcome_label(study)} by {regression}, with {intercepts}"
+        model = f"{outcome_label(study)}{event_of(study)} by {regression}, with {intercepts}"
     return (
         model
         + (f" and {study.offset} as offset" if study.offset else "")
@@ -60,16 +62,29 @@ def _model(study: Study) -> str:
     )
 
 
+def _on_the_outcome(record: ResultsRecord) -> list[str]:
+    study = record.study
+    if study.time:
+        return [
+            f"The event was {study.outcome}{event_of(study) or ' = 1'}. Follow-up that ended in "
+            "any other way, including by another kind of event, was censored."
+        ]
+    if record.ratio == "risk ratio":
+        return ["The outcome was 0 or 1, so the ratios are risk ratios."]
+    return []
+
+
 def _data(record: ResultsRecord) -> list[str]:
     study, used = record.study, used_sites(record)
     patients, events = patients_used(record), events_used(record)
     noun = "record" if study.keeps_incomplete else "complete record"
     sentences = [
-        f"We modelled {_model(study)}, on {counted(record.rows_used, noun)}"
+        f"We modelled {_model(record)}, on {counted(record.rows_used, noun)}"
         + (f" of {counted(patients, 'patient')}" if patients else "")
         + f" at {counted(len(used), 'site')}"
         + (f", with {events.of('event')}" if events else "")
         + ". Sites shared summary statistics only.",
+        *_on_the_outcome(record),
         *criteria_sentences(study),
     ]
     losses = {
@@ -94,13 +109,20 @@ def _data(record: ResultsRecord) -> list[str]:
 
 def _selection(record: ResultsRecord) -> list[str]:
     study, terms = record.study, counted(len(record.coefficients), "term")
+    seed = f"The random seed was {study.seed}."
     if is_prespecified(record):
-        return [f"The model was fixed beforehand ({terms}), so nothing was selected from the data."]
-    sentences = _joint_lasso(record) if study.is_joint else _lassos_at_sites(record)
+        fixed = f"The model was fixed beforehand ({terms}), so nothing was selected from the data."
+        return [fixed, seed] if any(site.selects for site in record.sites) else [fixed]
+    sentences = [*(_joint_lasso if study.is_joint else _lassos_at_sites)(record), seed]
     if not record.coefficients:
         return [*sentences, "No term was selected."]
     forced = f", with {joined(study.always_include)} always included" * bool(study.always_include)
     sentences.append(f"The model was {_rule(study)}{forced} ({terms}).")
+    if study.always_include:
+        sentences.append(
+            "An always-included term was adjusted only for the other terms of that model, and not "
+            "for the candidates that were left out."
+        )
     has_category = any(column_of(record, row) in record.references for row in record.coefficients)
     if METHODS[study.method].selects_whole_columns and has_category:
         sentences.append(
@@ -186,10 +208,15 @@ def _inference(record: ResultsRecord) -> list[str]:
     if not record.coefficients:
         return []
     allowance = _ALLOWANCE_FOR_JOINT_SELECTION if study.is_joint else method.description
+    is_selected = not is_prespecified(record)
+    numbers = f"{percent(study.level)} confidence intervals and two-sided p-values"
+    variance = "the model's variance" if method.assumes_model else "a sandwich variance"
     sentences = [
-        f"Estimates, {percent(study.level)} confidence intervals and two-sided p-values for the "
-        f"coefficients of the selected model allow for the selection, {allowance}. They "
-        "are not adjusted for multiple comparisons."
+        f"Estimates, {numbers} for the coefficients of the selected model allow for the "
+        f"selection, {allowance}."
+        if is_selected
+        else f"The {numbers} are Wald's, with {variance}.",
+        "They are not adjusted for multiple comparisons.",
     ]
     family = FAMILIES[study.family]
     if study.is_joint and study.intercept == "site" and family.is_binary and not family.has_times:
@@ -201,17 +228,18 @@ def _inference(record: ResultsRecord) -> list[str]:
     if any(test.p_value is not None for test in record.tests or ()):
         sentences.append(
             "A predictor of several terms has one overall p-value, from a Wald statistic on those "
-            "that could be estimated, with the same allowance."
+            f"that could be estimated{', with the same allowance' if is_selected else ''}."
         )
     sentences += _dispersion(record) if method.assumes_model else _without_a_model(record)
     if any(test.p_value is not None for test in record.proportional_hazards or ()):
         sentences.append(
             "Proportional hazards were tested for each predictor by a score test for a trend over "
-            "the order of events, after Grambsch and Therneau, which ignores the selection."
+            "the order of events, after Grambsch and Therneau"
+            + (", which ignores the selection." if is_selected else ".")
         )
-    if record.curves:
+    if record.curves and is_selected:
         sentences.append("Plotted curves and their pointwise bands do not allow for the selection.")
-    if method.is_our_own:
+    if method.is_our_own and is_selected:
         sentences.append("The method is the software's own, and has not been peer reviewed.")
     return sentences
 
@@ -229,9 +257,10 @@ def _without_a_model(record: ResultsRecord) -> list[str]:
     """The target and the assumptions of a method that does not take the model to be right."""
     study = record.study
     units = f"Patients (identified by {study.cluster})" if study.cluster else "Records"
+    model = "model" if is_prespecified(record) else "selected model"
     sentences = [
-        "The target is the coefficient that the selected model would have on unlimited records "
-        "from these sites, in the same proportions.",
+        f"The target is the coefficient that the {model} would have on unlimited records from "
+        "these sites, in the same proportions.",
         f"{units} were assumed independent, but effects were not assumed equal across sites.",
     ]
     if study.time:

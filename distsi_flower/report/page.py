@@ -35,6 +35,7 @@ def report_html(record: ResultsRecord) -> str:
         choices=[]
         if wording.is_prespecified(record) or record.study.is_joint
         else [_choice(record, lines) for lines in line_groups(record)],
+        is_selected=not wording.is_prespecified(record),
         has_many_sites=len(record.sites) > MAX_SITES_LISTED,
         site_table=site_table(record),
         site_table_note=site_table_note(record),
@@ -85,10 +86,11 @@ def _choice(record: ResultsRecord, lines: list[Line]) -> tuple[str, list[str] | 
 
 def _site_plots_note(record: ResultsRecord, named: int) -> str:
     """`named` is how many sites a plot names, or 0 if it names them all."""
+    caveat = "are descriptive" if wording.is_prespecified(record) else "ignore the selection"
     note = (
         f"Each site's own {wording.effect_name(record).lower()} and "
-        f"{wording.interval_name(record)}, beside the uncorrected pooled one. These ignore the "
-        "selection, so do not quote them as findings. They are approximate, most of all at small "
+        f"{wording.interval_name(record)}, beside the uncorrected pooled one. These {caveat}, "
+        "so do not quote them as findings. They are approximate, most of all at small "
         "sites: each is one Newton step from the pooled fit, with the model's variance scaled as "
         "the sandwich scales the pooled one. A site is absent where it cannot estimate the term."
     )

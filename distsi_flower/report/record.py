@@ -9,12 +9,19 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from distsi_flower.settings.fields import is_absent, is_unused
+from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
 from distsi_flower.study.lottery import Lottery
 
+UNRELIABLE = "unreliable"
+"""The status of a term whose corrected numbers are given, but should not be quoted."""
+
+MISLABELLED = "comparison not in the data"
+"""The status of a term that was fitted, but whose number is not of what its name says."""
+
 
 class Coefficient(BaseModel):
-    """One term's estimate. With the `status` ok, a limit of None is unbounded.
+    """One term's estimate. Where it has one, a limit of None is unbounded.
 
     `column` is the one that the term comes from. Results from release 0.1.0 lack it.
     """
@@ -30,8 +37,12 @@ class Coefficient(BaseModel):
     column: str | None = Field(default=None, exclude_if=is_absent)
 
     @property
+    def has_numbers(self) -> bool:
+        return self.status in ("ok", UNRELIABLE)
+
+    @property
     def limits(self) -> tuple[float, float]:
-        beyond = math.inf if self.status == "ok" else math.nan
+        beyond = math.inf if self.has_numbers else math.nan
         return (
             -beyond if self.lower is None else self.lower,
             beyond if self.upper is None else self.upper,
@@ -203,7 +214,11 @@ class _ResultsFile(BaseModel):
 
 
 class ResultsRecord(_ResultsFile):
-    """A study's results. `knots`, and the `fills` of missing numbers, are in their own units."""
+    """A study's results. `knots`, and the `fills` of missing numbers, are in their own units.
+
+    The `local_splines` have local terms in place of the usual ones. A Poisson model
+    `has_binary_outcome` if no count is above 1.
+    """
 
     study: Study
     dispersion: float | None
@@ -222,6 +237,8 @@ class ResultsRecord(_ResultsFile):
     totals: TotalsRecord | None = Field(default=None, exclude_if=is_absent)
     joint_dispersion: float | None = Field(default=None, exclude_if=is_absent)
     knots: dict[str, list[float]] = Field(default={}, exclude_if=is_unused)
+    local_splines: list[str] = Field(default=[], exclude_if=is_unused)
+    has_binary_outcome: bool = Field(default=False, exclude_if=is_unused)
     fills: dict[str, float] = Field(default={}, exclude_if=is_unused)
     curves: dict[str, Curve] = Field(default={}, exclude_if=is_unused)
     site_estimates: dict[str, SiteEstimates] | None = Field(default=None, exclude_if=is_absent)
@@ -229,12 +246,22 @@ class ResultsRecord(_ResultsFile):
     laws: dict[str, LawRecord] | None = Field(default=None, exclude_if=is_absent)
 
     @property
+    def ratio(self) -> str | None:
+        """What the exponential of a coefficient is called, if reports show that in its place."""
+        if self.has_binary_outcome and not (self.study.offset or self.study.exposure):
+            return "risk ratio"
+        return FAMILIES[self.study.family].ratio
+
+    @property
     def rows_used(self) -> int:
         return self.totals.rows if self.totals else sum(site.rows or 0 for site in self.sites)
 
 
 class SiteCheck(BaseModel):
-    """`missing` counts rows by column, most first. `filled` counts the cells that are indicated."""
+    """`missing` counts rows by column, most first. `filled` counts the cells that are indicated.
+
+    A run would be without the site if it `sits_out`. `outlook` says what else its guards may cost.
+    """
 
     name: str
     rows: int | None
@@ -244,6 +271,8 @@ class SiteCheck(BaseModel):
     events: int | None = None
     excluded: ExcludedRows | None = None
     filled: dict[str, int] = {}
+    sits_out: bool = False
+    outlook: list[str] = []
 
 
 class CheckReport(BaseModel):

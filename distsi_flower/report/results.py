@@ -59,8 +59,9 @@ class Results:
     def table(self) -> pd.DataFrame:
         """The selected terms: estimate, std_error, lower, upper, p_value, selected_by and status.
 
-        A term whose `status` is not "ok" has NaN for numbers, and the status says why. Under
-        `selection: joint` no site selects, so `selected_by` is empty.
+        A term whose `status` is "unreliable" has numbers that should not be quoted. With any other
+        but "ok" it has NaN for numbers, and the status says why. Under `selection: joint` no site
+        selects, so `selected_by` is empty.
         """
         return coefficient_table(self._record.coefficients)
 

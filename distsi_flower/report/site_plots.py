@@ -10,7 +10,6 @@ import numpy as np
 from distsi_flower.phrases import counted, printable
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.estimates import wald_interval
-from distsi_flower.stats.families import FAMILIES
 
 from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
@@ -64,7 +63,7 @@ def site_plots(record: ResultsRecord) -> list[SitePlot]:
 
 
 def _plot(record: ResultsRecord, pooled: Coefficient, found: SiteEstimates) -> SitePlot:
-    sites, is_ratio = found.sites, FAMILIES[record.study.family].ratio is not None
+    sites, is_ratio = found.sites, record.ratio is not None
     estimates, errors = np.array([(site.estimate, site.std_error) for site in sites]).T
     numbers = np.column_stack([estimates, *wald_interval(estimates, errors, record.study.level)])
     by_precision = np.argsort(errors, kind="stable")

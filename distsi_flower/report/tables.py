@@ -105,6 +105,7 @@ def _wide_table(record: ResultsRecord) -> pd.DataFrame:
             [tests[c].df if c in tests else None for c in columns], dtype="Int64"
         )
         table["column_p_value"] = [tests[c].p_value if c in tests else None for c in columns]
+    table["moved_by_correction"] = [wording.is_moved(record, j) for j in range(len(table))]
     return table.rename(index=inert)
 
 

@@ -10,14 +10,17 @@ from distsi_flower.phrases import counted, joined, percent
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.families import FAMILIES
+from distsi_flower.study import Study
 
 from . import built_terms
 from .flow import events_used, patients_used, used_sites
-from .record import Coefficient, ResultsRecord
+from .record import MISLABELLED, UNRELIABLE, Coefficient, ResultsRecord
+
+FORCED_MARK, MOVED_MARK, UNRELIABLE_MARK = "*", "†", "‡"
 
 
 def effect_name(record: ResultsRecord) -> str:
-    return (FAMILIES[record.study.family].ratio or "estimate").capitalize()
+    return (record.ratio or "estimate").capitalize()
 
 
 def interval_name(record: ResultsRecord) -> str:
@@ -27,12 +30,29 @@ def interval_name(record: ResultsRecord) -> str:
 def comparisons(record: ResultsRecord) -> dict[str, list[Coefficient]]:
     """By heading, the baselines to show. The first is the one that ignores the selection.
 
-    Beside a sandwich variance, the others would differ in their variance as well.
+    Beside a sandwich variance, the others would differ in their variance as well. There are none
+    where nothing was selected, and so nothing corrected.
     """
     baselines = record.baselines
+    if is_prespecified(record):
+        return {}
     if baselines.sandwich is not None:
         return {"Uncorrected": baselines.sandwich}
     return {"Naive": baselines.naive, "Splitting": baselines.splitting or []}
+
+
+def uncorrected(record: ResultsRecord) -> list[Coefficient]:
+    """The estimates that ignore the selection, with the variance that the method uses."""
+    baselines = record.baselines
+    return baselines.naive if baselines.sandwich is None else baselines.sandwich
+
+
+def is_moved(record: ResultsRecord, position: int) -> bool:
+    """Whether the correction moved this estimate by over one uncorrected standard error."""
+    row, plain = record.coefficients[position], uncorrected(record)[position]
+    if row.estimate is None or plain.estimate is None or plain.std_error is None:
+        return False
+    return abs(row.estimate - plain.estimate) > plain.std_error
 
 
 def column_of(record: ResultsRecord, row: Coefficient) -> str:
@@ -44,12 +64,15 @@ def column_of(record: ResultsRecord, row: Coefficient) -> str:
 
 
 def is_forced(record: ResultsRecord, row: Coefficient) -> bool:
-    return fold(column_of(record, row)) in built_terms.forced_columns(record.study)
+    return fold(column_of(record, row)) in record.study.forced_columns
 
 
 def is_prespecified(record: ResultsRecord) -> bool:
     """Whether every candidate is under `always_include`, so that there was nothing to select."""
-    return sum(is_forced(record, row) for row in record.coefficients) == record.candidate_terms
+    if len(record.coefficients) < record.candidate_terms:
+        return False
+    columns = {fold(column_of(record, row)) for row in record.coefficients}
+    return columns <= record.study.forced_columns
 
 
 def headline(record: ResultsRecord) -> str:
@@ -59,15 +82,24 @@ def headline(record: ResultsRecord) -> str:
 def title(record: ResultsRecord) -> str:
     study = record.study
     outcome = "the time to " * bool(study.time) + built_terms.outcome_label(study)
-    event = f" = {' or '.join(study.event)}" if study.event else ""
-    return f"{FAMILIES[study.family].regression.capitalize()} model of {outcome}{event}"
+    return f"{FAMILIES[study.family].regression.capitalize()} model of {outcome}{event_of(study)}"
+
+
+def event_of(study: Study) -> str:
+    """What follows the outcome's name to say which labels are the event, if the study names any."""
+    return f" = {' or '.join(study.event)}" if study.event else ""
 
 
 def extent(record: ResultsRecord) -> str:
     sites, patients, events = used_sites(record), patients_used(record), events_used(record)
+    terms = counted(record.candidate_terms, "term")
+    selected = "selected jointly" if record.study.is_joint else "selected"
     return (
-        f"{len(record.coefficients)} of {counted(record.candidate_terms, 'term')} selected"
-        + " jointly" * record.study.is_joint
+        (
+            f"{terms} fixed beforehand"
+            if is_prespecified(record)
+            else f"{len(record.coefficients)} of {terms} {selected}"
+        )
         + f", from {counted(record.rows_used, 'row')}"
         + (f" of {counted(patients, 'patient')}" if patients else "")
         + f" at {counted(len(sites), 'site')}"
@@ -82,7 +114,10 @@ def notes(record: ResultsRecord) -> list[str]:
     study, method = record.study, METHODS[record.study.method]
     keys = f"method: {study.method}" + ", selection: joint" * study.is_joint
     lines = [
-        f"The intervals and p-values allow for the selection ({keys}). They are "
+        f"Nothing was selected, so the intervals and p-values need no correction ({keys}). Each "
+        "coefficient is adjusted for the other terms shown."
+        if is_prespecified(record)
+        else f"The intervals and p-values allow for the selection ({keys}). They are "
         "for the coefficients of the selected model, each adjusted for the other terms shown."
     ]
     if not method.assumes_model:
@@ -96,15 +131,14 @@ def notes(record: ResultsRecord) -> list[str]:
             "A ratio shown as exp(…) is too extreme to write out, as when one unit is far more "
             "than a column's range. Give that column a smaller step under `per`."
         )
-    lines.append(_on_comparisons(record))
+    lines += filter(None, [_on_comparisons(record)])
+    lines += _on_marks(record)
     if study.secure_sums:
         lines.append(
             "The sums were secure: the centre saw only totals over the sites. So each site's own "
             "estimates and I² are left out, as is the check that a column's spread is alike at all "
             "sites."
         )
-    if study.always_include:
-        lines.append(f"Always included: {', '.join(study.always_include)}.")
     if not method.assumes_model:
         if study.dispersion != "estimate":
             lines.append("The dispersion plays no part in these intervals.")
@@ -115,29 +149,64 @@ def notes(record: ResultsRecord) -> list[str]:
 
 
 def _on_comparisons(record: ResultsRecord) -> str:
-    if record.baselines.sandwich is not None:
-        return (
-            "Uncorrected intervals have a robust (sandwich) variance, but ignore the selection."
-            + (
-                " I² is the share of the variation between the sites' own estimates that is beyond "
-                "chance, and is only descriptive."
-            )
-            * bool(record.site_estimates)
-            + " Sites counts those that selected the column." * (not record.study.is_joint)
+    sentences = []
+    if "Uncorrected" in (shown := comparisons(record)):
+        sentences.append(
+            "The uncorrected estimates and intervals have a robust (sandwich) variance, but ignore "
+            "the selection."
         )
-    steps = record.one_step_baselines
-    return (
-        "Naive intervals ignore the selection, and are not valid. Splitting uses held-out rows "
-        "alone. Sites counts those that selected the term."
-    ) + (f" One-step approximation: {joined(steps)}." if steps else "")
+    elif shown:
+        sentences.append(
+            "Naive intervals ignore the selection, and are not valid. Splitting uses held-out rows "
+            "alone."
+        )
+    if record.site_estimates:
+        sentences.append(
+            "I² is the share of the variation between the sites' own estimates that is beyond "
+            "chance, and is only descriptive."
+        )
+    if shown and not record.study.is_joint:
+        unit = "column" if METHODS[record.study.method].selects_whole_columns else "term"
+        sentences.append(f"Sites counts those that selected the {unit}.")
+    if steps := [s for s in record.one_step_baselines if s.capitalize() in shown]:
+        sentences.append(f"One-step approximation: {joined(steps)}.")
+    return " ".join(sentences)
+
+
+def _on_marks(record: ResultsRecord) -> Iterator[str]:
+    rows = record.coefficients
+    if record.study.always_include and not is_prespecified(record):
+        yield (
+            f"{FORCED_MARK} Always included: {', '.join(record.study.always_include)}. Each is "
+            "adjusted only for the others and for what the Lasso chose. The Lasso looks for what "
+            "predicts the outcome and can miss a confounder, so this may not be its causal effect."
+        )
+    marks = {mark_of(record, position) for position in range(len(rows))}
+    if MOVED_MARK in marks:
+        yield (
+            f"{MOVED_MARK} The correction moved this estimate by over one uncorrected standard "
+            "error. The selection was close, and another `seed` could change the estimate much."
+        )
+    if UNRELIABLE_MARK in marks:
+        yield f"{UNRELIABLE_MARK} Unreliable: do not quote these numbers. A warning says why."
+
+
+def mark_of(record: ResultsRecord, position: int) -> str:
+    """The sign beside an estimate to which a note applies, if any does."""
+    if record.coefficients[position].status == UNRELIABLE:
+        return UNRELIABLE_MARK
+    return MOVED_MARK if is_moved(record, position) else ""
 
 
 def _on_levels(record: ResultsRecord) -> Iterator[str]:
     shown = {column_of(record, row) for row in record.coefficients}
     if references := [f"{c}={level}" for c, level in record.references.items() if c in shown]:
+        others = (
+            "" if is_prespecified(record) else " together with any levels that were not selected"
+        )
         yield (
-            "Each level is compared with its column's reference level together with any levels "
-            f"that were not selected. References: {', '.join(references)}."
+            f"Each level is compared with its column's reference level{others}. References: "
+            f"{', '.join(references)}."
         )
 
 
@@ -145,14 +214,12 @@ def _on_columns(record: ResultsRecord) -> Iterator[str]:
     if not record.tests:
         return
     tested = {test.column for test in record.tests if test.p_value is not None}
-    note = (
-        "An overall p-value tests that none of the terms under it has an effect, and allows for "
-        "the selection too."
-    )
+    note = "An overall p-value tests that none of the terms under it has an effect"
+    note += "." if is_prespecified(record) else ", and allows for the selection too."
     if left_out := [
         row.term
         for row in record.coefficients
-        if row.status != "ok" and column_of(record, row) in tested
+        if not row.has_numbers and row.status != MISLABELLED and column_of(record, row) in tested
     ]:
         note += f" It leaves out the terms that have no estimate: {joined(left_out)}."
     if len(tested) < len(record.tests):
@@ -162,14 +229,14 @@ def _on_columns(record: ResultsRecord) -> Iterator[str]:
 
 def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> str:
     """A coefficient as shown, with enough decimals to resolve the interval of `like`."""
-    if value is None or like.status != "ok":
+    if value is None or not like.has_numbers:
         return ""
     if math.isinf(value):
         return "unbounded"
     low, high = like.limits
     if _overflows(record, value, low, high):
         return f"exp({_resolved(value, low, high)})"
-    if FAMILIES[record.study.family].ratio:
+    if record.ratio:
         value, low, high = np.exp([value, low, high]).tolist()
         if value >= 1e5 or (high > 2 * low and value < 0.1):
             return f"{value:.2g}"
@@ -179,7 +246,7 @@ def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> 
 
 
 def _overflows(record: ResultsRecord, *logs: float | None) -> bool:
-    is_ratio = FAMILIES[record.study.family].ratio is not None
+    is_ratio = record.ratio is not None
     return is_ratio and bool(is_beyond_a_float(np.array(logs, dtype=float)).any())
 
 
@@ -201,7 +268,7 @@ def _resolved(value: float, low: float, high: float) -> str:
 
 
 def interval(record: ResultsRecord, row: Coefficient, *, like: Coefficient) -> str:
-    if row.status != "ok":
+    if not row.has_numbers:
         return ""
     return " to ".join(effect(record, limit, like=like) for limit in row.limits)
 

@@ -1,5 +1,6 @@
 """The keys that a study and a lottery share: a site's task, and the model with its penalty."""
 
+from collections.abc import Iterable
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
@@ -27,6 +28,10 @@ class Penalty(Settings):
         if [self.multiplier, self.per_row, self.tuning_site].count(None) != 2:
             raise ValueError("give exactly one of `multiplier`, `per_row` and `tuning_site`.")
         return self
+
+
+def _between_colons(name: str) -> tuple[str, ...]:
+    return tuple(map(fold, name.split(":")))
 
 
 def _form_of_missing_values(values: object) -> str:
@@ -133,6 +138,25 @@ class Task(Settings):
             "splines": tuple(self.splines),
             "interactions": tuple(column for pair in self.interactions for column in pair),
         }
+
+    def interactions_named(self, names: Iterable[str]) -> list[tuple[str, ...]]:
+        """The interactions that these names stand for, as `arm:sex` and `sex:arm` do for one.
+
+        A column's own name may hold a colon too.
+        """
+        wanted = set(map(_between_colons, names))
+        return [
+            pair
+            for pair in (self.interactions if any(len(each) > 1 for each in wanted) else ())
+            if any(_between_colons(":".join(pair[::step])) in wanted for step in (1, -1))
+        ]
+
+    @property
+    def forced_columns(self) -> set[str]:
+        """Those under `always_include`, folded. An interaction brings both its columns."""
+        pairs = self.interactions_named(self.always_include)
+        parts = (name for pair in pairs for name in (*pair, ":".join(pair)))
+        return set(map(fold, (*self.always_include, *parts)))
 
     def scale_of(self, column: str) -> Scale:
         return Scale(of_column(self.transform, column), of_column(self.per, column) or 1.0)

@@ -24,6 +24,10 @@ _MAX_FAR_VALUES = 3
 # Columns with fewer values are doses and scores, whose steps are often uneven.
 _MANY_VALUES = 10
 
+# A lone zero is far if the median is so many interquartile ranges above it, and is under so many
+# times the next value.
+_ZERO_DISTANCE, _ZERO_GAP = 3.25, 5
+
 
 @dataclass
 class Coding:
@@ -45,6 +49,11 @@ def coding_of(cohort: Cohort) -> Coding:
     for name, gaps in table.gaps.items():
         if name in columns and len(observed := rows[~gaps[rows]]):
             _add(coding, cohort, {name: columns[name]}, observed)
+    ranges = [name for name in table.filters if table.task.where[name].is_range]
+    if filters := {name: table.catalogue.position_of(name) for name in ranges}:
+        # A code that passes a bound lets the wrong patients in. Nothing else of them is sent.
+        _add(of_filters := Coding(), cohort, filters, rows)
+        coding.far_values |= of_filters.far_values
     if FAMILIES[table.task.family].counts_events:
         coding.magnitudes.pop(table.task.outcome, None)  # Counts have no unit.
     return coding
@@ -119,7 +128,7 @@ def _worth_a_closer_look(table: RawTable, positions: Indices, sample: Floats) ->
     gaps = np.max([sample[:, 0] - low, steps.max(axis=1, initial=0), high - sample[:, -1]], axis=0)
     is_scaled = np.isin(positions, list(table.unscaled))
     is_wide = (gaps >= (high - low) / 3) & (_is_typed(low) | _is_typed(high))
-    has_far_zero = (low == 0) & (gaps >= sample[:, sample.shape[1] // 2] / 3)
+    has_far_zero = (low == 0) & (gaps >= sample[:, sample.shape[1] // 2] / _ZERO_GAP)
     has_negative_code = (
         (low < 0) & _is_typed(low) & (np.sum(sample < 0, axis=1) < sample.shape[1] / 2)
     )
@@ -159,8 +168,10 @@ def _is_zero_far(values: Floats, counts: Indices, cells: Floats) -> bool:
 
     A column with many decimals was computed, and zero there is as likely the log of 1.
     """
-    is_common = len(values) > _MANY_VALUES and 1 < counts[0] < len(cells) / 2
-    if not is_common or not _is_typed(values).all():
+    if len(values) <= _MANY_VALUES or 2 * counts[0] >= len(cells) or not _is_typed(values).all():
         return False
     low, median, high = np.percentile(cells[cells != 0], [25, 50, 75])
-    return bool(values[1] > max(1.25 * (high - low), median / 3))
+    if counts[0] > 1 and values[1] > max(1.25 * (high - low), median / 3):
+        return True
+    # Even one is telling where the rest lie close together, as blood pressures do.
+    return bool(median > _ZERO_DISTANCE * (high - low) and values[1] > median / _ZERO_GAP)

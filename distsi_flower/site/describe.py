@@ -19,13 +19,16 @@ from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.families import FAMILIES, GLMS
 
+from .censoring import about_censoring
 from .coding import coding_of
 from .cohort import Cohort
-from .exclusions import exclusions
+from .derived import copies, made_from_times
+from .exclusions import exclusions, patients_of_the_file
 from .quantiles import coarse_quantiles
 from .survival import about_times, shareable_events, typical_follow_up
 
 _MAX_LOST_LEVELS = 20
+_MAX_NAMED = 50
 
 # A level is lost when dropping rows leaves under this share of it. It must be large enough for
 # that to be no chance.
@@ -63,7 +66,7 @@ def describe(cohort: Cohort) -> TableDescription:
     }
     is_incomplete = np.ones(total, dtype=bool)
     is_incomplete[table.complete] = False
-    coding = coding_of(cohort)
+    coding, quantiles = coding_of(cohort), coarse_quantiles(cohort)
     has_times = table.task.time and cohort.has_enough_patients
     return TableDescription(
         rows=policy.shareable(patients.count(cohort.rows)) and len(cohort.rows),
@@ -83,7 +86,10 @@ def describe(cohort: Cohort) -> TableDescription:
         follow_up=typical_follow_up(cohort) if has_times else None,
         excluded=exclusions(table),
         filled=_filled(cohort) if cohort.has_enough_patients else {},
-        quantiles=coarse_quantiles(cohort) if cohort.has_enough_patients else {},
+        quantiles=quantiles.quantiles,
+        rough_medians=quantiles.rough_medians,
+        skewed_splines=tuple(quantiles.skewed_splines),
+        copies=copies(cohort)[:_MAX_NAMED] if cohort.has_enough_patients else (),
         codes=coding.codes,
         magnitudes=coding.magnitudes,
         far_values=coding.far_values,
@@ -132,7 +138,7 @@ def _notices(
 ) -> dict[str, tuple[str, ...]]:
     table = cohort.table
     notices: defaultdict[Notice, list[str]] = defaultdict(list)
-    for name, column in table.columns.items():
+    for name, column in (table.filters | table.columns).items():
         for notice in column.notices:
             notices[notice].append(name)
     for name, why in table.predictors.left_out.items():
@@ -140,7 +146,7 @@ def _notices(
     notices["empty"] = [name for name in missing if missing[name] == table.raw.rows]
     notices["reference_label"] = _reference_labels(table, levels)
     unmatched = {fold(table.raw.names[j]) for j in table.raw.unmatched}
-    used = dict.fromkeys([*table.columns, *table.predictors.positions])
+    used = dict.fromkeys([*table.columns, *table.predictors.positions, *table.filters])
     notices["unmatched_code"] = [name for name in used if fold(name) in unmatched]
     notices["absent"] = [
         name
@@ -149,6 +155,9 @@ def _notices(
         if fold(name) not in table.catalogue.positions and fold(name) != fold(table.task.outcome)
     ]
     notices["constant"] = constant
+    if cohort.has_enough_patients:
+        notices["rare_values"] = sorted(cohort.masked | cohort.left_out_for)[:_MAX_NAMED]
+        notices["made_from_times"] = made_from_times(cohort) if table.task.time else []
     if not table.task.cluster:
         offered = table.catalogue.positions.values()
         notices["repeated_identifier"] = repeated_identifiers(table.raw, table.complete, offered)
@@ -167,8 +176,8 @@ def _notices(
     if FAMILIES[table.task.family].models_rates and cohort.has_enough_patients:
         facts |= _about_rates(cohort)
     if table.task.time and cohort.has_enough_patients:
-        facts |= about_times(cohort)
-    return shown | {notice: () for notice in facts if facts[notice]}
+        facts |= about_times(cohort) | about_censoring(cohort)
+    return {notice: () for notice in facts if facts[notice]} | shown
 
 
 def _about_rates(cohort: Cohort) -> dict[Notice, bool]:
@@ -177,7 +186,7 @@ def _about_rates(cohort: Cohort) -> dict[Notice, bool]:
     own = table.raw.numbers[cohort.rows, table.catalogue.find(name, "offset")] if name else None
     return {
         "offset_not_logged": own is not None and seems_not_logged(family, name or "", own, y),
-        "zero_one_outcome": bool((name or table.task.exposure) and y.max() <= 1),
+        "zero_one_outcome": bool(np.all((y == 0) | (y == 1))),
         "varying_offset": bool(y.max() <= 1 and np.ptp(table.offset[cohort.rows])),
     }
 
@@ -222,7 +231,11 @@ def unused_markers(table: StudyTable) -> dict[str, tuple[str, ...]]:
     patient has a given value. For the same reason only the first `max_levels` are looked at.
     """
     policy, positions = table.policy, table.catalogue.positions
-    used = {fold(name) for name in (*table.columns, *table.predictors.positions)}
+    used = {fold(name) for name in (*table.columns, *table.predictors.positions, *table.filters)}
+    # A marker may match only rows that `where` leaves out, often because of that very marker.
+    reader, patients = table.reader, table.patients
+    if table.inclusion:
+        reader, patients = table.inclusion.reader, patients_of_the_file(table, table.inclusion)
     # Or a study could ask whether a patient has a given identifier.
     used.discard(fold(table.task.cluster or ""))
     markers = table.task.missing_markers()
@@ -233,8 +246,8 @@ def unused_markers(table: StudyTable) -> dict[str, tuple[str, ...]]:
             continue
         columns = [positions[each] for each in ([key] if key else used) if each in positions]
         fewest = 1 if _is_usual(marker) else policy.min_patients
-        matches: Iterator[Mask] = (table.reader.marked(j, marker) for j in columns)
-        if not any(table.patients.count(rows) >= fewest for rows in matches):
+        matches: Iterator[Mask] = (reader.marked(j, marker) for j in columns)
+        if not any(patients.count(rows) >= fewest for rows in matches):
             unused[key or "*"] = (*unused.get(key or "*", ()), marker)
     return unused
 

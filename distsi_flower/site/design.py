@@ -13,7 +13,6 @@ from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
-from distsi_flower.stats.bases import spline_term
 from distsi_flower.stats.design_matrix import DesignMatrix
 from distsi_flower.stats.lasso import LassoFit
 from distsi_flower.stats.part import Part
@@ -82,8 +81,7 @@ def _built(cohort: Cohort, names: Mapping[str, str], term: Term, rows: Indices) 
         labels, key = cohort.labels_on(name, rows), task.level_key_of(name)
         return labels.where([key(each) in term.keys for each in labels.labels])
     values = np.full(len(rows), np.nan) if name is None else cohort.numbers(name, rows)
-    values = np.where(np.isnan(values), term.fill, task.scale_of(term.column).apply(values))
-    return spline_term(values, term.knots, term.knot) if term.knots else values
+    return term.at(np.where(np.isnan(values), term.fill, task.scale_of(term.column).apply(values)))
 
 
 def _can_give(cohort: Cohort, names: Mapping[str, str], term: Term) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from distsi_flower.protocol.extras import InfluenceRequest
 from distsi_flower.protocol.messages import Role
 from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.protocol.summaries import unpacked
-from distsi_flower.stats.arrays import Floats, Indices
+from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.cox import CoxPart
 from distsi_flower.stats.families import FAMILIES
+from distsi_flower.stats.linalg import Factor, identified
 from distsi_flower.stats.part import Part
 from distsi_flower.stats.separation import decided_rows
 
@@ -34,6 +36,10 @@ _EXTREME = 0.5
 
 class SiteWithdraws(Exception):
     """The site's policy keeps it out of this study. The message says why, for the centre."""
+
+
+class PointIsUnsafe(SiteWithdraws):
+    """The site may not answer at the centre's point, though it might at another."""
 
 
 def check_clusters(table: StudyTable) -> None:
@@ -100,27 +106,43 @@ def has_few_events(cohort: Cohort, rows: Indices) -> bool:
     return bool(nearly_constant(y[:, None], rows, [0], fewest, cohort.patients))
 
 
-def singles_out(cohort: Cohort, rows: Indices, part: Part) -> bool:
-    """Whether the information on the part's columns would give a patient's row away."""
+def terms_that_single_out(
+    cohort: Cohort, rows: Indices, part: Part, terms: Sequence[Term]
+) -> list[Term]:
+    """Those of the part's `terms` whose information would give a patient's row away."""
+    x, is_alone = _singled_out(cohort, rows, part)
+    if not is_alone.any():
+        return _splines_that_single_out(cohort, rows, part, terms)
+    # They are the terms that nobody else's rows could estimate.
+    others = x[~is_alone] - x[~is_alone][:1]
+    others -= others.sum(axis=0) / max(len(others), 1)
+    varying = Factor(x.T @ x).kept
+    return list(compress(terms, varying & ~identified(others.T @ others, varying))) or list(terms)
+
+
+def _singled_out(cohort: Cohort, rows: Indices, part: Part) -> tuple[Floats, Mask]:
+    """The centred rows that are in the part's sums, and which of them its columns single out."""
     if cohort.table.task.time and not (counts := is_ever_at_risk(cohort, rows)).all():
         rows, part = rows[counts], part.on_rows(counts)
     patients, fewest = cohort.patients, cohort.table.policy.min_patients
     if not patients.have_several_rows:
         x = part.x if part.has_intercept else part.x - part.x.mean(axis=0)
-        return bool(isolated_rows(x, fewest, part.gram if x is part.x else x.T @ x).any())
+        return x, isolated_rows(x, fewest, part.gram if x is part.x else x.T @ x)
     x = part.x.copy() if patients.are_clusters else part.x[patients.positions(rows)]
-    return bool(isolated_patients(x, patients.clusters(rows), fewest).any())
+    return x, isolated_patients(x, patients.clusters(rows), fewest)
 
 
-def knots_single_out(cohort: Cohort, rows: Indices, part: Part, terms: Sequence[Term]) -> bool:
-    """Whether some spline's terms combine into one that is nearly all a single patient's.
+def _splines_that_single_out(
+    cohort: Cohort, rows: Indices, part: Part, terms: Sequence[Term]
+) -> list[Term]:
+    """The terms of a spline that combine into one that is nearly all a single patient's.
 
     The centre chooses the knots, and close ones make a narrow bump. So here it is not enough that
     nobody is singled out exactly. A patient who is extreme without any knots is let pass.
     """
     if cohort.table.policy.min_patients < 2:
-        return False
-    for column in {term.column for term in terms if term.has_knots}:
+        return []
+    for column in dict.fromkeys(term.column for term in terms if term.has_knots):
         own = [term for term in terms if term.column == column]
         columns = {column, *(factor.column for term in own for factor in term.factors)}
         is_own = np.array([term.column in columns for term in terms])
@@ -130,8 +152,8 @@ def knots_single_out(cohort: Cohort, rows: Indices, part: Part, terms: Sequence[
             for each in (is_own, is_straight)
         )
         if np.any((bent > _MOST_OF_A_SPLINE) & (straight < _EXTREME)):
-            return True
-    return False
+            return [term for term in own if term.has_knots]
+    return []
 
 
 def rests_on_few(cohort: Cohort, rows: Indices, part: Part, eta: Floats) -> bool:

@@ -20,7 +20,7 @@ def check_inclusion(table: StudyTable) -> None:
     """
     if (inclusion := table.inclusion) is None:
         return
-    patients, policy = _patients(table, inclusion), table.policy
+    patients, policy = patients_of_the_file(table, inclusion), table.policy
     if patients.count(inclusion.is_kept) < policy.min_patients:
         raise too_few_included(table.task, policy)
     is_out = ~inclusion.is_kept
@@ -37,7 +37,11 @@ def check_inclusion(table: StudyTable) -> None:
 def exclusions(table: StudyTable) -> Exclusions | None:
     if (inclusion := table.inclusion) is None:
         return None
-    patients, policy, is_out = _patients(table, inclusion), table.policy, ~inclusion.is_kept
+    patients, policy, is_out = (
+        patients_of_the_file(table, inclusion),
+        table.policy,
+        ~inclusion.is_kept,
+    )
 
     def count(rows: Mask) -> int | None:
         """The count and the total would give a small remainder away, so it is then the total."""
@@ -63,8 +67,8 @@ def exclusions(table: StudyTable) -> Exclusions | None:
     )
 
 
-def _patients(table: StudyTable, inclusion: Inclusion) -> Patients:
-    """Those of the whole file."""
+def patients_of_the_file(table: StudyTable, inclusion: Inclusion) -> Patients:
+    """The patients of every row, whether or not `where` keeps it."""
     file, task = inclusion.file, table.task
     if task.cluster:
         clusters = first_rows(cluster_column(file, task, table.policy, task.cluster))

@@ -1,6 +1,7 @@
 """A site's rows under one plan: its parts, its Lasso and its summaries."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial, reduce
 from itertools import compress
 from operator import add
@@ -8,10 +9,10 @@ from operator import add
 import numpy as np
 
 from distsi_flower.data.table import StudyTable
+from distsi_flower.errors import ConvergenceError
 from distsi_flower.phrases import quoted
-from distsi_flower.protocol.description import loss_in_words
 from distsi_flower.protocol.extras import ExtraReply, InfluenceRequest
-from distsi_flower.protocol.messages import Role, Selection, Statistics, Summaries, Tuned
+from distsi_flower.protocol.messages import Outlook, Role, Selection, Statistics, Summaries, Tuned
 from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.protocol.summaries import PartSummaryMessage, TrendMessage
 from distsi_flower.settings.model_keys import Penalty
@@ -26,10 +27,11 @@ from distsi_flower.stats.penalty import cross_validate, lasso_penalties
 from distsi_flower.stats.separation import dominant_terms
 from distsi_flower.stats.trend import Trend
 
+from . import reasons
 from .cohort import Cohort
-from .describe import lost_levels
 from .design import CentredProducts, Design, refuse_tiny_units
 from .disclosure import (
+    PointIsUnsafe,
     SiteWithdraws,
     check_groups,
     check_rarer_outcome,
@@ -37,10 +39,9 @@ from .disclosure import (
     could_be_inverse,
     decided_counts,
     guarded_part,
-    knots_single_out,
     residuals_rest_on_few,
     rests_on_few,
-    singles_out,
+    terms_that_single_out,
 )
 from .split import drawn_rows, guarded_split, sampling_units, shuffled
 from .survival import periods_of
@@ -49,6 +50,9 @@ from .survival import periods_of
 _MAX_NAMED = 50
 
 _FOLDS = 5
+
+# The search is cubic in the terms. Among more, it would also name most of them by chance.
+_MAX_REHEARSED = 200
 
 
 class SiteModel:
@@ -65,6 +69,8 @@ class SiteModel:
         self._has_moved_rows = False
         if plan.is_joint:
             self._guard({"whole": cohort.rows})
+        elif plan.is_prespecified:
+            self._guard({"held_out": cohort.rows})
         else:
             self._draw_parts()
         rows = self._rows
@@ -76,16 +82,7 @@ class SiteModel:
         if not cohort.has_enough_patients:
             raise SiteWithdraws(f"it has fewer than {policy.fewest_rows} rows that it may use")
         if not self._guarded:
-            for lost in lost_levels(cohort.table):
-                if lost.column == plan.task.outcome:
-                    raise SiteWithdraws(loss_in_words(plan.task, lost))
-            raise SiteWithdraws(
-                f"it has no events in {plan.task.outcome!r}, or too few for its policy. If it "
-                "should have more, check `event`, and how that site codes the column"
-                if plan.task.time
-                else f"{plan.task.outcome!r} does not vary there, or varies in too few patients "
-                "for its policy. If it should vary, check how that site codes it"
-            )
+            raise SiteWithdraws(reasons.few_events(cohort.table))
 
     def _draw_parts(self) -> None:
         cohort, plan = self._cohort, self._plan
@@ -125,6 +122,31 @@ class SiteModel:
             has_moved_rows=self._has_moved_rows,
         )
 
+    def outlook(self) -> Outlook:
+        """Apply each guard that needs no fit: to the forced terms, and then to every candidate."""
+        plan, every, parts = self._plan, np.arange(len(self._plan.terms)), self._guarded
+        if self._forced.any():
+            parts = self._parts_on(every[self._forced])
+        costs: dict[Role, list[Term]] = {}
+        if plan.is_joint:
+            self._check_first_sums()
+            check_rarer_outcome(self._cohort, int(self._forced.sum()))
+        elif len(every) <= min(self._max_terms or _MAX_REHEARSED, _MAX_REHEARSED):
+            costs = self._singling_out({role: self._guarded[role] for role in parts}, every)
+        columns = {role: {term.column for term in terms} for role, terms in costs.items()}
+        # A site that has one part cannot do without it.
+        of_the_site = columns.pop("selecting" if len(parts) > 1 else next(iter(parts)), set())
+        etas = {role: part.null_eta for role, part in parts.items()}
+        if plan.needs_split and residuals_rest_on_few(self._cohort, self._rows, parts, etas):
+            of_the_site.add(plan.task.outcome)
+        return Outlook(
+            rows=None if plan.is_secure else sum(part.rows for part in parts.values()),
+            selects="selecting" in parts,
+            max_terms=None if plan.is_secure else self._max_terms,
+            may_cost_the_site=self._as_in_the_plan(of_the_site),
+            may_cost_held_out_rows=self._as_in_the_plan(columns.get("held_out", ())),
+        )
+
     def _check_first_sums(self) -> None:
         """Withdraw if any guard would, on every term at zero."""
         parts = self._parts_on(np.arange(len(self._plan.terms)))
@@ -132,10 +154,7 @@ class SiteModel:
         if rests_on_few(
             self._cohort, self._rows["whole"], whole, whole.null_eta
         ) or residuals_rest_on_few(self._cohort, self._rows, parts, {"whole": whole.null_eta}):
-            raise SiteWithdraws(
-                "its sums would rest on too few of its patients for its policy. Check the outcome "
-                "and any offset for extreme values, or for a code that stands for missing"
-            )
+            raise SiteWithdraws(reasons.far_outcomes(self._plan.task))
         if self._plan.is_secure:
             refuse_tiny_units(whole, self._plan)
 
@@ -196,11 +215,7 @@ class SiteModel:
         if request.extra.squares_residuals and residuals_rest_on_few(cohort, rows, parts, etas):
             if request.extra.is_optional:
                 return None
-            raise SiteWithdraws(
-                "the variance would rest on too few of its patients for its policy, because the "
-                "outcome of one or two lies far from the fit. Check it for extreme values, or for "
-                "a code that stands for missing"
-            )
+            raise SiteWithdraws(reasons.far_outcomes(self._plan.task))
         # Imported here, so that only a study that asks for an extra loads any method's code.
         from distsi_flower.methods import AT_SITES
         from distsi_flower.methods.base import SiteParts
@@ -238,7 +253,7 @@ class SiteModel:
         if asked is None and not is_too_few(eta := part.predict(point := fit_with_ridge(part))):
             return point, eta, False
         model = compress(request.model, dominant_terms(part, point))
-        raise SiteWithdraws(
+        raise (SiteWithdraws if asked is None else PointIsUnsafe)(
             "the fit would rest on too few of its patients for its policy. The outcome is all but "
             f"decided by {quoted(self._plan.terms[j].name for j in model)}, or one of those has an "
             "extreme value. Correct such a value, or list the column under `exclude`"
@@ -267,22 +282,20 @@ class SiteModel:
         if self._max_terms is not None and len(model) > self._max_terms:
             raise SiteWithdraws(f"its policy allows {self._max_terms} terms, and not {len(model)}")
         parts = {role: part.on(model) for role, part in self._guarded.items()}
+        unsafe = self._singling_out(parts, model)
+        if "selecting" in unsafe or len(unsafe) == len(parts):
+            raise SiteWithdraws(reasons.singled_out(next(iter(unsafe.values()))))
+        self._cached_parts = model.tolist(), {r: p for r, p in parts.items() if r not in unsafe}
+        return self._cached_parts[1]
+
+    def _singling_out(self, parts: Mapping[Role, Part], model: Indices) -> dict[Role, list[Term]]:
+        """For each of these parts on the `model`, any terms that single out a patient there."""
         terms = [self._plan.terms[j] for j in model]
-        safe = {
-            role: part
+        return {
+            role: found
             for role, part in parts.items()
-            if not singles_out(self._cohort, self._rows[role], part)
-            and not knots_single_out(self._cohort, self._rows[role], part, terms)
+            if (found := terms_that_single_out(self._cohort, self._rows[role], part, terms))
         }
-        if not safe or ("selecting" in parts and "selecting" not in safe):
-            raise SiteWithdraws(
-                "the selected terms single out a patient there, as when they are many for its "
-                "rows, two columns nearly copy each other, or a value is extreme"
-                + ". A spline needs several patients between its knots"
-                * any(term.has_knots for term in terms)
-            )
-        self._cached_parts = model.tolist(), safe
-        return safe
 
     @cached_property
     def _selecting(self) -> CentredProducts:
@@ -295,8 +308,25 @@ class SiteModel:
 
     @cached_property
     def _lasso(self) -> LassoFit | None:
-        selects = "selecting" in self._guarded
-        return fit_lasso(self._selecting.part, self._penalties) if selects else None
+        if "selecting" not in self._guarded:
+            return None
+        with _naming_forced_columns(self._plan):
+            return fit_lasso(self._selecting.part, self._penalties)
+
+
+@contextmanager
+def _naming_forced_columns(plan: Plan) -> Iterator[None]:
+    """No penalty holds a forced term back, so it is the likeliest cause of a Lasso's failure."""
+    try:
+        yield
+    except ConvergenceError:
+        if not (forced := dict.fromkeys(term.column for term in plan.terms if term.forced)):
+            raise
+        raise ConvergenceError(
+            f"The Lasso did not converge, as when the columns under `always_include`, "
+            f"{quoted(forced)}, all but decide the outcome in a site's rows. List fewer there, or "
+            "use `selection: joint`, under which no site fits a model alone."
+        ) from None
 
 
 def _penalties(plan: Plan, penalty: Penalty, part: Part) -> Floats:
@@ -318,5 +348,6 @@ def tune(site: str, cohort: Cohort, plan: Plan) -> Tuned:
     part = CentredProducts(design, cohort.rows, part).part
     units = sampling_units(cohort)
     folds = shuffled(f"{plan.seed}:folds:{site}", units.max() + 1)[units] % _FOLDS
-    best = cross_validate(part, folds, partial(_penalties, plan, Penalty(multiplier=1.0)))
+    with _naming_forced_columns(plan):
+        best = cross_validate(part, folds, partial(_penalties, plan, Penalty(multiplier=1.0)))
     return Tuned(multiplier=best)

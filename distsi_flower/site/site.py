@@ -16,6 +16,8 @@ from distsi_flower.protocol.messages import (
     Describe,
     Description,
     Masked,
+    Outlook,
+    Rehearse,
     Reply,
     Request,
     Select,
@@ -33,10 +35,11 @@ from distsi_flower.settings.model_keys import Task
 from distsi_flower.settings.policy import Policy
 from distsi_flower.stats.arrays import Indices
 
+from .censoring import check_censoring
 from .characteristics import moments
 from .cohort import Cohort, cohort_of, narrowed_cohort, trusting_cohort
 from .describe import describe
-from .disclosure import SiteWithdraws, check_clusters
+from .disclosure import PointIsUnsafe, SiteWithdraws, check_clusters
 from .exclusions import check_inclusion
 from .log import SiteLog
 from .memory import Credentials, Memory, Tally
@@ -112,8 +115,11 @@ class Site:
             with np.errstate(all="ignore"):
                 reply = _HANDLERS[request.kind](self, request)
         except SiteWithdraws as reason:
-            return Withdrawal(reason=str(reason))
-        if self._oversight:
+            return Withdrawal(
+                reason=str(reason), is_for_the_point=isinstance(reason, PointIsUnsafe)
+            )
+        # An outlook holds no sum, so no later reply could be subtracted from it.
+        if self._oversight and not isinstance(request, Rehearse):
             self._oversight.account(request, *self._behind(request))
         if isinstance(request, Select | Statistics) and request.plan.is_secure:
             return self._secured(reply, request, digest)
@@ -176,6 +182,9 @@ class Site:
         cohort = self._cohort(request.task, request.is_narrowed)
         return Description(features=FEATURES, table=describe(cohort))
 
+    def _rehearse(self, request: Rehearse) -> Outlook:
+        return self._model(request.plan).outlook()
+
     def _tune(self, request: Tune) -> Tuned:
         plan = request.plan
         return tune(self.name, self._cohort(plan.task, plan.is_narrowed), plan)
@@ -204,6 +213,7 @@ class Site:
             table = StudyTable(raw, task, policy)
             check_inclusion(table)
             check_clusters(table)
+            check_censoring(table)
             if is_narrowed:
                 whole = StudyTable(raw, task.model_copy(update={"predictors": None}), policy)
                 cohort = narrowed_cohort(table, cohort_of(whole))
@@ -224,6 +234,7 @@ class Site:
 
 _HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
     "describe": Site._describe,
+    "rehearse": Site._rehearse,
     "tune": Site._tune,
     "select": Site._select,
     "statistics": Site._summarise,

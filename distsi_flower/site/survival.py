@@ -17,6 +17,7 @@ from .cohort import Cohort
 _MAX_PERIODS = 5
 
 _MIN_FOR_A_TYPICAL_TIME = 20
+_NEARLY_ALL = 0.9
 
 # As days, every time would be over 27 years. Programs count dates in days from 1900 to 1970.
 _DATES = 10_000, 60_000
@@ -76,7 +77,7 @@ def typical_follow_up(cohort: Cohort) -> int | None:
 
     Shorter times say more of how ill the patients were than of how long they were followed.
     """
-    times = np.sort(_last_times(cohort))
+    times = np.sort(cohort.table.times[last_rows(cohort)])
     if len(times) < max(_MIN_FOR_A_TYPICAL_TIME, 4 * cohort.table.policy.min_patients):
         return None
     mean = times[len(times) // 2 : len(times) - len(times) // 4].mean()
@@ -85,7 +86,7 @@ def typical_follow_up(cohort: Cohort) -> int | None:
 
 def about_times(cohort: Cohort) -> dict[Notice, bool]:
     """Signs that the times are not what the study takes them for."""
-    times = np.unique(_last_times(cohort))
+    times = np.unique(cohort.table.times[last_rows(cohort)])
     is_whole = not np.any(times % 1)
     is_far = len(times) > 2 and times[-1] > 2 * times[-2] and times[-1] >= 999
     return {
@@ -96,6 +97,7 @@ def about_times(cohort: Cohort) -> dict[Notice, bool]:
         ),
         "time_like_a_code": bool(is_far and is_usual_missing_code(float(times[-1]))),
         "overlapping_rows": _has_overlaps(cohort),
+        "event_on_every_row": _has_events_on_every_row(cohort),
     }
 
 
@@ -145,11 +147,25 @@ def _has_overlaps(cohort: Cohort) -> bool:
     return len(np.unique(np.sort(ids)[overlaps])) >= table.policy.min_patients
 
 
-def _last_times(cohort: Cohort) -> Floats:
+def _has_events_on_every_row(cohort: Cohort) -> bool:
+    """Whether nearly every patient with an event and start-stop rows has one on each of them.
+
+    With events that recur, a patient's last row is as a rule censored.
+    """
     table = cohort.table
-    assert table.task.time
-    times: Floats = table.raw.numbers[cohort.rows, table.catalogue.find(table.task.time, "time")]
+    if table.clusters is None or not table.task.entry:
+        return False
+    ids = table.clusters[cohort.rows]
+    rows, events = np.bincount(ids), np.bincount(ids, table.y[cohort.rows])
+    has_several = (rows > 1) & (events > 0)
+    on_every_row = int(np.sum(has_several & (events == rows)))
+    return on_every_row >= max(table.policy.min_patients, _NEARLY_ALL * has_several.sum(), 1)
+
+
+def last_rows(cohort: Cohort) -> Indices:
+    """The row with which each of the cohort's patients' follow-up ends."""
     if not cohort.patients.have_several_rows:
-        return times
-    order = np.argsort(-times)
-    return times[order[np.unique(cohort.patients.ids[cohort.rows[order]], return_index=True)[1]]]
+        return cohort.rows
+    assert cohort.table.follow_up is not None
+    rows = cohort.rows[np.argsort(-cohort.table.follow_up[cohort.rows, 1], kind="stable")]
+    return rows[np.unique(cohort.patients.ids[rows], return_index=True)[1]]

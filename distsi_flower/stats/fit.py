@@ -72,6 +72,10 @@ def _is_running_away(part: Part, there: Quadratic) -> bool:
     return bool(not factor.kept.all() or movement > 1e-3)
 
 
+class NoPooledFit(ConvergenceError):
+    """The pooled fit's failure, which the caller puts into words, since it knows the terms."""
+
+
 class PooledFit:
     """Ask every part to expand at `point` and pass the answers to `update`, until `done`.
 
@@ -93,11 +97,15 @@ class PooledFit:
         here = add(expansions, self.point)
         self._rounds += 1
         if here.loglik_ratio < (self._best.loglik_ratio if self._best else 0) - 1e-6:
-            self.point = self._retreat()
+            self.shorten_step()
         else:
             self._advance(here)
         if not self.done and self._rounds >= MAX_ROUNDS:
-            raise ConvergenceError.of("The pooled fit")
+            raise NoPooledFit
+
+    def shorten_step(self) -> None:
+        """Move `point` back, because it overshot."""
+        self.point = self._retreat()
 
     def _retreat(self) -> Floats:
         """Halve a step that overshot. A start that is worse than zero gives way to zero."""
@@ -117,5 +125,5 @@ class PooledFit:
     def _factor(self, expansion: Expansion) -> Factor:
         factor = Factor(expansion.information, ROUNDING, among=self._terms)
         if factor.rank < self._terms.sum():
-            raise ConvergenceError.of("The pooled fit")
+            raise NoPooledFit
         return factor

@@ -37,6 +37,10 @@ TIE = 4e-9
 
 _ENTERING_TOGETHER = 16
 
+# A forced column that nearly copies others, or separates the outcome, keeps a small score that no
+# step removes. After so many, a thousandth of its noise will do, since it is never selected.
+_ITERATIONS_FOR_FORCED, _ROUGH_FOR_FORCED = 100, 1e-3 / _KKT_TOLERANCE
+
 
 @dataclass(frozen=True)
 class LassoFit:
@@ -62,9 +66,11 @@ def _descend(part: Part, penalties: Floats, coefficients: Floats) -> LassoFit:
     tolerances = _tolerances(part, eta, penalties)
     is_middling = part.rows > _FEW_ROWS and part.design.size < LARGE_CELLS
     newcomers = _NEWCOMERS if is_middling else _NEWCOMERS_IN_LARGE_STEPS
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         score = part.score(eta)
         violations = _kkt_violations(coefficients, score, penalties) / tolerances
+        if iteration >= _ITERATIONS_FOR_FORCED:
+            violations[penalties == 0] /= _ROUGH_FOR_FORCED
         if violations.max(initial=0) <= 1:
             return LassoFit(_settle_ties(part, eta, coefficients, score, penalties), score)
         working = _working_set(coefficients, violations, penalties, newcomers)

@@ -86,10 +86,16 @@ def identified(information: Floats, among: Mask) -> Mask:
     dropped = among & ~factor.kept
     if not dropped.any():
         return factor.kept
+    return factor.kept & ~stand_ins(information, factor, dropped).any(axis=1)
+
+
+def stand_ins(
+    information: Floats, factor: Factor, dropped: Mask, least: float = DEPENDENT**0.5
+) -> Mask:
+    """The kept columns that make up each `dropped` one, by a `least` share: (columns, dropped)."""
     spread = np.sqrt(np.maximum(information.diagonal(), 0))
-    stands_in = np.abs(factor.solve(information[:, dropped])) * spread[:, None]
-    has_stand_in: Mask = np.any(stands_in > np.sqrt(DEPENDENT) * spread[dropped], axis=1)
-    return factor.kept & ~has_stand_in
+    shares = np.abs(factor.solve(information[:, dropped])) * spread[:, None]
+    return np.asarray(shares > least * spread[dropped])
 
 
 def profile_out(information: Floats, score: Floats, free: Mask) -> tuple[Floats, Floats]:

@@ -58,13 +58,19 @@ def finite_terms(information: Floats, fitted: Mask, separated: Mask) -> Mask:
 def _correlation(information: Floats, fitted: Mask, separated: Mask) -> Floats:
     """That of the separated terms' estimates. The separating directions make nearly all of it."""
     whitened = Factor(information, ROUNDING, among=fitted).whiten(np.eye(len(fitted))[:, separated])
-    whitened /= np.linalg.norm(whitened, axis=0)
-    return np.asarray(whitened.T @ whitened)
+    norms = np.linalg.norm(whitened, axis=0)
+    whitened /= np.where(norms > 0, norms, 1)
+    # A term whose information is all gone has a direction of its own.
+    return np.asarray(whitened.T @ whitened + np.diag(norms == 0))
 
 
 def dominant_terms(part: Part, point: Floats) -> Mask:
     """The terms that make most of the spread in the linear predictor."""
-    reach = np.abs(point) * np.ptp(part.x, axis=0)
+    return dominant(np.abs(point) * np.ptp(part.x, axis=0))
+
+
+def dominant(reach: Floats) -> Mask:
+    """The terms to name, from how far each moves the linear predictor."""
     return np.asarray(reach >= _NAMED * reach.max())
 
 

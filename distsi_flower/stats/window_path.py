@@ -12,7 +12,7 @@ from distsi_flower.errors import ConvergenceError
 
 from .arrays import Floats, Indices, Mask
 from .lasso import LassoFit
-from .linalg import Factor, identified
+from .linalg import ROUNDING, Factor, identified
 
 # In units of correlation. A copied column's rate is zero but for rounding.
 _STILL = 1e-9
@@ -20,6 +20,9 @@ _TIE = 1e-9
 
 # In standard deviations. A knot beyond this is rounding, and would change no probability.
 _HORIZON = 1e6
+
+# An inverse with a larger entry than this, before an update or after, is computed afresh.
+_LARGEST_UPDATED = 1e4
 
 _MAX_NUMBERS_AT_ONCE = 2**22
 _MAX_KNOTS_PER_TERM = 50
@@ -167,3 +170,8 @@ class _Paths:
         inverses += vectors[:, :, None] * (vectors / pivots[:, None])[:, None, :]
         inverses[paths[leaves], slots[leaves], :] = inverses[paths[leaves], :, slots[leaves]] = 0
         active[paths, slots] = ~leaves
+        # Among nearly collinear columns, such as a spline's, each update loses most of its digits.
+        largest = np.maximum(np.abs(inverses.diagonal(0, 1, 2)).max(axis=1), np.abs(pivots))
+        for k in np.flatnonzero(~(largest < _LARGEST_UPDATED)).tolist():
+            factor = Factor(self._gram, ROUNDING, among=active[k])
+            inverses[k] = factor.solve(np.eye(len(self._gram)))

@@ -20,6 +20,7 @@ T = TypeVar("T")
 _CENTRE_DIFFERS = 3
 _SPREAD_DIFFERS = 2
 _FAR_APART = 10
+_BEYOND_THE_OTHERS = 3
 
 _MAX_NAMED = 8
 _WHOLE_NUMBER = re.compile(r"-?\d{1,15}")
@@ -48,19 +49,46 @@ def warn_of_constants(study: Study, design: Design, descriptions: Descriptions) 
     flat = [column for column, levels in design.levels.items() if len(levels) < 2]
     if emptied := [column for column in constant + flat if fold(column) in lost]:
         yield f"Dropping the incomplete rows has made {quoted(emptied)} constant."
-    constant = [column for column in constant if column not in emptied]
+    rare = {fold(n) for each in descriptions.values() for n in each.notices.get("rare_values", ())}
+    if guarded := [column for column in constant if fold(column) in rare and column not in emptied]:
+        yield (
+            f"Too few patients at any site differ from the rest in {quoted(guarded)}. The sites "
+            "leave them out or mask them, so there is no effect to estimate. To keep those "
+            "patients as they are, list each column under `exclude`."
+        )
+    constant = [column for column in constant if column not in emptied + guarded]
     values = _values_by_site(design, descriptions) if constant else {}
     same = [c for c in constant if len(set(values.get(fold(c), {}).values())) == 1]
     same = [c for c in same if len(values[fold(c)]) == len(descriptions)]
     if same:
+        is_all = all(
+            each.rows_dropped == 0 and "rare_values" not in each.notices and not each.excluded
+            for each in descriptions.values()
+        )
+        where = "everywhere" if is_all else "in the rows that are used"
         yield (
-            f"Constant everywhere, so with no effect to estimate: {quoted(same)}. List each under "
+            f"Constant {where}, so with no effect to estimate: {quoted(same)}. List each under "
             "`exclude`."
         )
     if by_site := [column for column in constant if column not in same]:
         yield (
             "Constant within each site, so that the sites' own intercepts carry any effect: "
             f"{quoted(by_site)}. List each under `exclude`."
+        )
+
+
+def warn_of_copies(descriptions: Descriptions) -> Iterator[str]:
+    """Columns that are equal at every site. At one small site alone, that may be chance."""
+    first, *others = (each.copies for each in descriptions.values())
+    sets = [set(map(fold, names)) for names in first]
+    for own in others:
+        sets = [both for s in sets for names in own if len(both := s & set(map(fold, names))) > 1]
+    spellings = {fold(name): name for names in first for name in names}
+    if sets:
+        named = [" and ".join(repr(n) for key, n in spellings.items() if key in s) for s in sets]
+        yield (
+            f"These columns copy each other exactly: {listed(named, _MAX_NAMED)}. Their effects "
+            "cannot be told apart, so keep one of each and list the others under `exclude`."
         )
 
 
@@ -112,7 +140,8 @@ def _are_other_codes(groups: list[frozenset[str]], is_category: bool) -> bool:
         linked.update(*(group for group in groups if linked & group))
     if is_category and any(linked.isdisjoint(group) for group in groups):
         return True
-    if max(map(len, groups)) == 2:
+    # Where some site has only the value that all share, the others' second values are rare ones.
+    if max(map(len, groups)) == 2 and frozenset.intersection(*groups) not in groups:
         return sum(len(group) == 2 for group in groups) > 1
     numbers = [sorted(map(int, g)) for g in groups if all(map(_WHOLE_NUMBER.fullmatch, g))]
     widest = [each for each in numbers if len(each) == max(map(len, groups))]
@@ -132,7 +161,11 @@ def _warn_of_units(descriptions: Descriptions) -> Iterator[str]:
         # Each site is compared with the median one, so that many sites raise no more false alarms.
         usual = sorted(by_site, key=lambda site: _size(by_site[site]))[len(by_site) // 2]
         steps = {site: _steps_apart(by_site[site], by_site[usual]) for site in by_site}
-        if odd := [site for site in steps if steps[site]]:
+        # A column that differs much among the other sites too may differ more at one.
+        usual_ones = [by_site[site] for site in steps if not steps[site]]
+        if odd := [
+            s for s in steps if abs(steps[s]) > _BEYOND_THE_OTHERS * _range(usual_ones, by_site[s])
+        ]:
             ratios = [f"{2 ** (steps[s] / STEPS_PER_DOUBLING):.2g} times at {s!r}" for s in odd]
             reports.append(f"{column!r}, about {listed(ratios, 4)} what it is at {usual!r}")
     if reports:
@@ -149,6 +182,16 @@ def _size(magnitude: Magnitude) -> int:
     return spread if centre is None else centre
 
 
+def _range(magnitudes: list[Magnitude], like: Magnitude) -> int:
+    """How far apart these sites lie, in the measure of size that they share with one `like` this.
+
+    Of many sites, only the middle half count.
+    """
+    has_centres = all(centre is not None for centre, _ in (*magnitudes, like))
+    sizes = sorted(_size(each) if has_centres else each[1] for each in magnitudes)
+    return sizes[-1 - len(sizes) // 4] - sizes[len(sizes) // 4]
+
+
 def _steps_apart(one: Magnitude, other: Magnitude) -> int:
     """How far apart two sites' values are, or 0 if case mix could explain it.
 
@@ -160,6 +203,9 @@ def _steps_apart(one: Magnitude, other: Magnitude) -> int:
         return spread if abs(spread) >= _FAR_APART else 0
     centre = one[0] - other[0]
     if abs(centre) < _CENTRE_DIFFERS or spread * centre < _SPREAD_DIFFERS * abs(centre):
+        return 0
+    is_under_twice = abs(centre) < STEPS_PER_DOUBLING and abs(spread) <= STEPS_PER_DOUBLING
+    if is_under_twice or abs(centre) - abs(spread) > _SPREAD_DIFFERS + abs(centre) / 4:
         return 0
     low, high, *spreads = (
         2 ** (s / STEPS_PER_DOUBLING) for s in (one[0], other[0], one[1], other[1])

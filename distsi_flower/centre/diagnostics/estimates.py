@@ -1,8 +1,7 @@
 """Warnings about the fit: the parts used, the sites' differences, and doubtful estimates."""
 
-import json
-from collections.abc import Iterator, Mapping
-from itertools import compress
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -10,14 +9,13 @@ from scipy.special import chdtrc
 from distsi_flower.methods import METHODS
 from distsi_flower.methods.base import Correction
 from distsi_flower.methods.fit import Fit
-from distsi_flower.phrases import quoted
-from distsi_flower.protocol.messages import Selection
+from distsi_flower.phrases import placed, quoted
 from distsi_flower.report.flow import reasons_to_leave_out
 from distsi_flower.settings.term_keys import MISSING
-from distsi_flower.stats.arrays import Floats, Mask
+from distsi_flower.spelling import fold
+from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.estimates import Estimates
-from distsi_flower.stats.separation import nearly_separating, separating_directions
-from distsi_flower.study import Study
+from distsi_flower.stats.separation import nearly_separating
 
 from ..built_terms import views
 from ..design import Descriptions
@@ -55,44 +53,43 @@ def warn_of_no_model(state: RunState) -> Iterator[str]:
         yield _NOTHING_SELECTED.format(who=who)
 
 
-def warn_of_parts(study: Study, selections: Mapping[str, Selection]) -> Iterator[str]:
+def warn_of_parts(state: RunState) -> Iterator[str]:
+    study, selections = state.study, state.selections
     for role, name in (("selecting", "selecting"), ("held_out", "held-out")):
         if sites := [site for site, each in selections.items() if role in each.withheld]:
             yield (
                 f"The {name} rows of {quoted(sites)} are not used, because {study.outcome!r} "
                 "varies in too few of them."
             )
-    if (
-        METHODS[study.method].needs_split
-        and not study.is_joint
-        and (
-            sites := [
-                s
-                for s, each in selections.items()
-                if not each.selects and s not in study.holdout_sites
-            ]
-        )
-    ):
+    whole = [s for s, each in selections.items() if not (each.selects or s in study.holdout_sites)]
+    if state.selects_nothing:
+        if any(len(each.rows) > 1 for each in selections.values()):
+            yield (
+                "There is nothing to select, but a site with an older release of distsi-flower "
+                "still needs the rows split in two. So the estimates depend a little on `seed`."
+            )
+    elif whole and METHODS[study.method].needs_split and not study.is_joint:
         yield (
-            f"The patients or the events at {quoted(sites)} are too few to split into two parts. "
+            f"The patients or the events at {quoted(whole)} are too few to split into two parts. "
             "Those rows count in the estimates, but had no say in the selection."
         )
-    if sites := [site for site, each in selections.items() if each.masked]:
-        columns = sorted({column for each in selections.values() for column in each.masked})
+    if masked := {site: each.masked for site, each in selections.items() if each.masked}:
         yield (
-            f"Rare values of {quoted(columns)} were masked at {quoted(sites)}: the few patients "
-            "who have one count as having the commonest value there."
+            f"Rare values were masked, of {placed(masked)}: the few patients who have one count "
+            "as having the commonest value there."
         )
-    if sites := [site for site, each in selections.items() if each.has_left_rows_out]:
-        columns = sorted({column for each in selections.values() for column in each.left_out_for})
+    if left := {s: each.left_out_for for s, each in selections.items() if each.has_left_rows_out}:
+        columns = sorted(set().union(*left.values()))
+        is_alike = len(set(left.values())) == 1 or not columns
         yield (
-            f"To protect them, some patients were left out at {quoted(sites)}: those with "
+            f"To protect them, some patients were left out at {quoted(left)}: those with "
             f"{reasons_to_leave_out(study, columns)}."
+            + ("" if is_alike else f" The values were rare for {placed(left)}.")
         )
 
 
 def warn_of_summaries(fit: Fit, descriptions: Descriptions) -> Iterator[str]:
-    terms, model = fit.problem.terms, fit.model
+    terms = fit.problem.terms
     replies, selections = fit.last.replies, fit.problem.selections
     if sites := [
         site
@@ -103,20 +100,31 @@ def warn_of_summaries(fit: Fit, descriptions: Descriptions) -> Iterator[str]:
             f"The held-out rows of {quoted(sites)} are not used, because the selected terms would "
             "single out a patient among them."
         )
-    rows, information = np.array(list(fit.rows.values())), fit.own_information
+    rows = np.array(list(fit.rows.values()))
+    # Under secure sums the one reply is the total, which says nothing of any site.
+    if not fit.problem.request.plan.is_secure:
+        yield from _warn_of_sites_spreads(fit, descriptions, rows)
+    if rows.sum() < _MIN_ROWS_PER_TERM * len(terms):
+        yield (
+            f"There are only {rows.sum()} rows for {len(terms)} terms. The intervals rest on "
+            "large-sample theory, and may be too short. A higher `penalty` selects fewer terms."
+        )
+
+
+def _warn_of_sites_spreads(fit: Fit, descriptions: Descriptions, rows: Indices) -> Iterator[str]:
+    model, information = fit.model, fit.own_information
     if (constant := (information == 0) & model.fitted & ~_is_about_gaps(fit, descriptions)).any():
         yield f"Constant at some sites, which then say nothing about them: {fit.places(constant)}."
-    is_number = np.array([term.is_measurement for term in terms])
+    # A column of 0 and 1 has no units. Its spread only says how common it is.
+    zero_one = set.intersection(
+        *(set(map(fold, descriptions[s].zero_one)) for s in fit.last.replies)
+    )
+    is_number = [t.is_measurement and fold(t.column) not in zero_one for t in fit.problem.terms]
     if (odd := _has_other_units(information / rows[:, None]) & is_number & model.reportable).any():
         yield (
             f"The spread of {fit.places(odd)} is over {_MAX_SPREAD} times that at another site. "
             "Check that the sites use the same units, and that no code such as 999 stands for "
             "missing."
-        )
-    if rows.sum() < _MIN_ROWS_PER_TERM * len(terms):
-        yield (
-            f"There are only {rows.sum()} rows for {len(terms)} terms. The intervals rest on "
-            "large-sample theory, and may be too short. A higher `penalty` selects fewer terms."
         )
 
 
@@ -127,7 +135,7 @@ def _is_about_gaps(fit: Fit, descriptions: Descriptions) -> Mask:
     """
     if not fit.problem.request.plan.task.keeps_incomplete:
         return np.zeros(len(fit.problem.terms), dtype=bool)
-    factors = [term.factors or (term,) for term in fit.problem.terms]
+    factors = [term.sources for term in fit.problem.terms]
     columns = list({factor.column for each in factors for factor in each})
     seen = dict(zip(columns, views(columns, descriptions), strict=True))
     return np.array(
@@ -163,53 +171,6 @@ def _has_other_units(information_per_row: Floats) -> Mask:
     return np.asarray(information_per_row > _MAX_SPREAD**2 * least)
 
 
-def decided_references(fit: Fit) -> dict[str, str]:
-    """The categories whose reference level decides the outcome, with "no events" or "only events".
-
-    Every other level's coefficient then runs to infinity, and all of them together.
-    """
-    terms, model, pooled = fit.problem.terms, fit.model, fit.pooled
-    without_event, with_event = fit.last.decided()
-    found = {}
-    for column in {term.column for term in compress(terms, model.separated) if term.level}:
-        levels = model.fitted & [term.column == column for term in terms]
-        rising = pooled.point[levels] > 0
-        if not model.separated[levels].all() or rising.any() != rising.all():
-            continue
-        if levels.sum() > 1:
-            is_reference = separating_directions(pooled.information, model.fitted, levels) == 1
-        else:
-            theirs, own = (without_event, with_event) if rising[0] else (with_event, without_event)
-            is_reference = theirs > 0 and own == 0
-        if is_reference:
-            found[column] = "no events" if rising[0] else "only events"
-    return dict(sorted(found.items()))
-
-
-def warn_of_unanswered(fit: Fit, references: Mapping[str, str]) -> Iterator[str]:
-    """Why some terms get no number. `references` are the `decided_references`."""
-    terms, model = fit.problem.terms, fit.model
-    if aliased := fit.problem.names(model.in_model & ~model.estimable):
-        yield (
-            f"No estimate for {aliased}: each is a combination of other selected terms "
-            "and the sites' intercepts, and those terms carry its effect."
-        )
-    for column, events in references.items():
-        other = next(term for term in compress(terms, model.separated) if term.column == column)
-        yield (
-            f"The reference level of {column!r} has {events} at any site, so no other level can "
-            "be compared with it. Choose another, as in "
-            f"`reference: {json.dumps({column: other.level}, ensure_ascii=False)}`."
-        )
-    if separated := fit.problem.names(
-        model.separated & [t.column not in references for t in terms]
-    ):
-        yield (
-            f"No estimate for {separated}: the outcome is decided (separated) there at "
-            "every site, so the coefficient is infinite. Merge rare levels, or use `exclude`."
-        )
-
-
 def _warn_of_near_separation(fit: Fit, steep: Mask, *, trusts_splitting: bool) -> Iterator[str]:
     if steep.any():
         yield (
@@ -222,25 +183,34 @@ def _warn_of_near_separation(fit: Fit, steep: Mask, *, trusts_splitting: bool) -
         )
 
 
-def warn_of_corrections(
-    fit: Fit, correction: Correction, naive: Estimates, splitting: Estimates
-) -> Iterator[str]:
-    """Corrected estimates that should not be quoted. A sandwich takes the naive fit's place."""
+class Doubts(NamedTuple):
+    """The `terms` whose corrected estimates should not be quoted, with `warnings` on them."""
+
+    terms: Mask
+    warnings: list[str]
+
+
+def doubtful_corrections(
+    fit: Fit, correction: Correction, naive: Estimates, splitting: Estimates, among: Mask
+) -> Doubts:
+    """Look `among` these terms. A sandwich takes the naive fit's place."""
     model, corrected, sandwich = fit.model, correction.estimates, correction.sandwich
-    steep = nearly_separating(list(fit.last.parts.values()), model.reportable & ~model.forced)
-    yield from _warn_of_near_separation(fit, steep, trusts_splitting=not sandwich)
+    parts = list(fit.last.parts.values())
+    steep = nearly_separating(parts, model.reportable & ~model.forced & among)
+    warnings = list(_warn_of_near_separation(fit, steep, trusts_splitting=not sandwich))
     plain = sandwich or naive
     is_far = np.abs(corrected.values - plain.values) > _FAR_FROM_NAIVE * plain.std_errors
     gap = np.abs(corrected.values - splitting.values)
-    if (far := is_far & ~(gap < _FAR_FROM_SPLITTING * splitting.std_errors) & ~steep).any():
+    if (far := is_far & ~(gap < _FAR_FROM_SPLITTING * splitting.std_errors) & ~steep & among).any():
         remedy = (
             "A larger `holdout` often gives a usable one."
             if sandwich
             else "`method: window` often gives a usable one, and so may a larger `holdout`."
         )
-        yield (
+        warnings.append(
             f"The corrected estimate of {fit.problem.names(far)} lies far outside the naive "
             "interval, and splitting does not support it. Little information is left once the "
             "selection is allowed for, as when sites are small or few rows are held out. Do not "
             f"quote the estimate. {remedy}"
         )
+    return Doubts(steep | far, warnings)

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import get_args
 
-from distsi_flower.phrases import quoted
+from distsi_flower.phrases import placed, quoted
 from distsi_flower.protocol.description import Notice, loss_in_words
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 
-from ..built_terms import views
+from ..built_terms import median_of, views
 from ..design import Descriptions, Design
 
 _MAX_LOSSES = 8
@@ -134,6 +134,21 @@ def warn_of_absent_columns(columns: Sequence[str], descriptions: Descriptions) -
         )
 
 
+def warn_of_unknown_fills(design: Design, descriptions: Descriptions) -> Iterator[str]:
+    """A missing number takes 0 where no site has enough values of it to give a median."""
+    columns = design.filled_columns()
+    if unknown := [
+        column
+        for column, at_sites in zip(columns, views(columns, descriptions), strict=True)
+        if median_of(at_sites) is None and all(each.levels is None for each in at_sites.values())
+    ]:
+        yield (
+            f"No site has enough values of {quoted(unknown)} to give a typical one, so a missing "
+            "cell counts as 0. The term for the missing cells then compares them with patients at "
+            "0, and should not be quoted. The other terms' coefficients mean the same."
+        )
+
+
 def warn_of_reading(descriptions: Descriptions) -> Iterator[str]:
     yield from _notices(descriptions, _READING)
     yield from _warn_of_clusters(descriptions)
@@ -246,4 +261,9 @@ def _notices(descriptions: Descriptions, wording: Mapping[Notice, str]) -> Itera
         }
         if by_site:
             columns = {fold(name): name for names in by_site.values() for name in names}
-            yield sentence.format(columns=quoted(columns.values()), sites=quoted(by_site))
+            own = {site: [columns[fold(name)] for name in by_site[site]] for site in by_site}
+            is_alike = "{sites}" not in sentence or len(set(map(frozenset, own.values()))) == 1
+            sites = quoted(by_site) if is_alike else f"one or more of {quoted(by_site)}"
+            yield sentence.format(columns=quoted(columns.values()), sites=sites) + (
+                "" if is_alike else f" That is {placed(own)}."
+            )

@@ -1,8 +1,9 @@
 """Warnings about a Cox model's times and events, from the sites' descriptions."""
 
+import json
 from collections.abc import Iterator
 
-from distsi_flower.phrases import listed, quoted
+from distsi_flower.phrases import listed, placed, quoted
 from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Notice
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
@@ -28,18 +29,52 @@ _NOTICES: dict[Notice, str] = {
         "two grafts. If the rows are one patient's successive periods, name their starts under "
         "`entry`, and check that none overlap."
     ),
+    "event_on_every_row": (
+        "At {sites}, nearly every patient with an event and several rows has an event on every "
+        "row, as when a merge copies the final status. Each row then counts as another event, and "
+        "every estimate is wrong. Unless events recur, set {outcome} to no event on all but each "
+        "patient's last row."
+    ),
+    "events_often_blank": (
+        "At {sites}, many patients have a value in {time} but none in {outcome}, and are dropped. "
+        "If a blank means no event, every estimate is wrong: fill in the blanks, or give them the "
+        "code for no event with a site's `recode`, as in `recode: {{{outcome}: {{'': 0}}}}`."
+    ),
+    "times_often_blank": (
+        "At {sites}, a time is blank far more often with one outcome than with the other. Those "
+        "patients are dropped, which biases every estimate. Give each censored patient the time "
+        "to their last contact, and each event its time."
+    ),
+    "censored_times_unlike": (
+        "At {sites}, the censored patients' values of {time} are unlike the others': they look "
+        "like a code, a date or another unit. If so, every estimate is wrong. Give each the time "
+        "to their last contact, in the unit of the events' times."
+    ),
 }
 
 
 def warn_of_times(study: Study, descriptions: Descriptions) -> Iterator[str]:
     for notice, sentence in _NOTICES.items():
         if sites := [site for site, each in descriptions.items() if notice in each.notices]:
-            yield sentence.format(sites=quoted(sites), time=quoted([study.time or ""]))
+            yield sentence.format(
+                sites=quoted(sites), time=repr(study.time), outcome=repr(study.outcome)
+            )
     is_named_for_censoring = any(word in fold(study.outcome) for word in _CENSORING_WORDS)
     if study.time and is_named_for_censoring and not study.event:
         yield (
             f"A 1 in {study.outcome!r} is taken for an event, though the name suggests censoring. "
             "If 1 means censored, every estimate is wrong: add `event: 0`. If not, add `event: 1`."
+        )
+
+
+def warn_of_copied_times(study: Study, descriptions: Descriptions) -> Iterator[str]:
+    by_site = {site: each.notices.get("made_from_times", ()) for site, each in descriptions.items()}
+    if columns := {fold(name): name for names in by_site.values() for name in names}:
+        exclude = json.dumps([*study.exclude, *columns.values()], ensure_ascii=False)
+        yield (
+            f"These predictors seem to be made from the follow-up in {study.time!r}: "
+            f"{placed(by_site)}. What is not known until the end cannot predict it, and spoils "
+            f"every estimate. Leave such a column out, as with `exclude: {exclude}`."
         )
 
 

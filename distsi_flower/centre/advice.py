@@ -1,0 +1,162 @@
+"""What to change in a study that would lose many of its rows or sites, or cannot select."""
+
+import json
+from collections.abc import Iterable
+from itertools import chain
+
+from distsi_flower.methods import METHODS
+from distsi_flower.phrases import counted, quoted
+from distsi_flower.protocol.description import TableDescription
+from distsi_flower.settings.policy import Policy
+from distsi_flower.spelling import fold
+from distsi_flower.study import Study
+from distsi_flower.study.incomplete import dropping_costs_much
+
+from .state import RunState
+
+
+def advise_on_small_sites(state: RunState) -> list[str]:
+    """Under joint selection a site sends a matrix on every candidate, which its policy counts."""
+    terms, policy = len(state.design.terms), Policy()
+    sizes = [
+        each.patients or each.rows or 0
+        for each in state.descriptions.values()
+        if each.has_enough_rows or state.study.secure_sums
+    ]
+    small = sum((policy.max_terms(size) or 0) < terms for size in sizes)
+    if not (state.study.is_joint and small):
+        return []
+    return [
+        f"The default policy asks for {policy.rows_per_term:g} patients for each candidate term, "
+        f"so {small:,} of the {counted(len(sizes), 'site')} that remain would sit out under it. To "
+        "take part, each needs `trust_secure_sums: true` in its policy"
+        + ("." if state.study.secure_sums else ", and the study needs `secure_sums: true`.")
+    ]
+
+
+def advise_exclude(state: RunState) -> list[str]:
+    if not (costly := _mostly_missing(state)):
+        return []
+    return [
+        f"Missing in over half the rows of some site: {quoted(costly)}. To keep those rows, put "
+        "this in the study file and check again:",
+        _excluding(state.study, costly),
+    ]
+
+
+def advise_indicate(state: RunState) -> list[str]:
+    if not _dropping_costs_much(state):
+        return []
+    method = "" if METHODS[state.study.method].selects_whole_columns else ", with `method: robust`"
+    return [
+        "Many rows are dropped for want of a predictor. To keep them without excluding a column, "
+        f"put this in the study file{method}. It is no cure for confounding by the missing values.",
+        "incomplete: indicate",
+    ]
+
+
+def why_no_site_selects(state: RunState) -> str:
+    """The error for a study in which no site could run its Lasso, with the likeliest cause."""
+    study = state.study
+    if METHODS[study.method].needs_split:
+        lead = (
+            f"No site can select predictors under `method: {study.method}`, which needs a site to "
+            "split its patients into two parts, each with `min_rows` patients and enough of each "
+            f"outcome of {study.outcome!r}."
+        )
+        remedy = (
+            "Try `selection: joint`, which splits no site"
+            + ("" if study.holdout_share == 0.5 else ", or `holdout: 0.5`")
+            + ". Or join small sites into larger ones, or fix the model beforehand by listing all "
+            "its `predictors` under `always_include`."
+        )
+    else:
+        lead = (
+            f"No site can select predictors: the outcome {study.outcome!r} does not vary in the "
+            "rows that would select, or they are too few."
+        )
+        remedy = "Check `outcome`, `event` and `holdout`."
+    if costly := _mostly_missing(state):
+        remedy = (
+            f"Most rows are dropped for want of {quoted(costly)}. To keep them, add "
+            f"`{_excluding(study, costly)}`."
+        )
+    elif METHODS[study.method].needs_split and (sparse := _sparse_columns(state)):
+        remedy = (
+            f"Few patients have {'missing cells or ' if study.keeps_incomplete else ''}some level "
+            f"in {quoted(sparse)}. A site keeps each such group in one part, and between them they "
+            "leave no rows for the other. Keep a few of those columns at most, or leave them all "
+            f"out with `{_excluding(study, sparse)}`."
+        )
+    elif _dropping_costs_much(state):
+        missing = [name for each in state.descriptions.values() for name in each.missing]
+        robust = "" if METHODS[study.method].selects_whole_columns else " with `method: robust`"
+        remedy = (
+            f"Many rows are dropped for want of {quoted(_optional(study, missing))}. Keep them by "
+            f"`incomplete: indicate`{robust}, or list fewer `predictors`. If that is not enough: "
+            f"{remedy}"
+        )
+    return f"{lead} {remedy}"
+
+
+def _excluding(study: Study, columns: Iterable[str]) -> str:
+    return f"exclude: {json.dumps([*study.exclude, *columns], ensure_ascii=False)}"
+
+
+def _optional(study: Study, columns: Iterable[str]) -> list[str]:
+    """Those of these columns that the study could exclude, each once."""
+    needed = study.forced_columns.union(
+        map(fold, chain(study.fixed_columns, *study.built_from().values()))
+    )
+    spellings: dict[str, str] = {}
+    for name in columns:
+        spellings.setdefault(fold(name), name)
+    return [name for key, name in spellings.items() if key not in needed]
+
+
+def _mostly_missing(state: RunState) -> list[str]:
+    return _optional(
+        state.study,
+        (
+            name
+            for each in state.descriptions.values()
+            for name, count in each.missing.items()
+            if 2 * count > (each.rows or 0) + (each.rows_dropped or 0)
+        ),
+    )
+
+
+def _dropping_costs_much(state: RunState) -> bool:
+    """Rows that lack an outcome or a time would be dropped all the same."""
+    study, sites = state.study, []
+    fixed = set(map(fold, study.fixed_columns))
+    for each in state.descriptions.values():
+        dropped = each.rows_dropped or 0
+        anyway = sum(count for name, count in each.missing.items() if fold(name) in fixed)
+        sites.append((max(dropped - anyway, 0), (each.rows or 0) + dropped))
+    return not study.keeps_incomplete and dropping_costs_much(sites)
+
+
+def _sparse_columns(state: RunState) -> list[str]:
+    """The columns with small groups of patients, at sites where those are most of the patients."""
+    columns = []
+    for each in state.descriptions.values():
+        groups = _small_groups(each, min(state.study.holdout_share, 1 - state.study.holdout_share))
+        if len(groups) > 1 and 2 * sum(groups.values()) > (each.rows or 0):
+            columns += list(groups)
+    return _optional(state.study, columns)
+
+
+def _small_groups(table: TableDescription, share: float) -> dict[str, int]:
+    """By column, the rows in groups of which a part of this `share` may well get too few."""
+    sizes = {
+        name: [table.filled.get(name, 0), *table.levels.get(name, {}).values()]
+        for name in table.columns
+    }
+    small = {
+        name: sum(size for size in own if size * share < 2 * table.min_patients)
+        for name, own in sizes.items()
+    }
+    # In a site this small, every group is.
+    is_tiny = (table.rows or 0) * share < 4 * table.min_patients
+    return {} if is_tiny else {name: rows for name, rows in small.items() if rows}

@@ -1,0 +1,124 @@
+"""`distsi check`: the describe rounds and a rehearsal of the guards, with nothing fitted."""
+
+from collections.abc import Iterator, Mapping
+
+from distsi_flower.errors import InputError
+from distsi_flower.phrases import placed, quoted
+from distsi_flower.protocol.messages import Outlook, Rehearse, Rounds
+from distsi_flower.protocol.versions import REHEARSAL
+from distsi_flower.report.flow import reasons_to_leave_out
+from distsi_flower.report.record import CheckReport, SiteCheck
+from distsi_flower.settings.files import SplitFile
+from distsi_flower.study import Study
+
+from .advice import advise_exclude, advise_indicate, advise_on_small_sites
+from .agreement import agree_on_columns
+from .results import excluded_rows, knots
+from .selection import require_no_selection
+from .state import RunState
+
+
+def check_study(given: Study, state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
+    """The report on the study that was `given`, with any fault that would stop it before a fit."""
+    outlooks: dict[str, Outlook] = {}
+    try:
+        yield from agree_on_columns(state)
+        if rehearses and state.sites.all_have(REHEARSAL):
+            if (tuner := state.study.penalty.tuning_site) in state.sites.names:
+                state.sites.excuse(tuner, "it only chooses the penalty")
+            outlooks = yield from state.sites.ask(Rehearse(plan=state.plan), Outlook)
+            if not (state.study.is_joint or any(each.selects for each in outlooks.values())):
+                require_no_selection(state)
+    except InputError as problem:
+        if not state.descriptions:
+            raise
+        return _report(given, state, outlooks, state.explained(str(problem)))
+    return _report(given, state, outlooks, None)
+
+
+def _report(
+    given: Study, state: RunState, outlooks: Mapping[str, Outlook], problem: str | None
+) -> CheckReport:
+    sites = []
+    for site in sorted([*state.sites.names, *state.sites.absent]):
+        description = state.descriptions.get(site)
+        missing = description.missing if description else {}
+        sites.append(
+            SiteCheck(
+                name=site,
+                rows=description.rows if description else None,
+                rows_dropped=description.rows_dropped if description else None,
+                min_patients=description.min_patients if description else None,
+                events=description.events if description else None,
+                excluded=excluded_rows(description),
+                filled=description.filled if description else {},
+                missing=dict(sorted(missing.items(), key=lambda entry: -entry[1])),
+                sits_out=site in state.sites.absent,
+                outlook=list(_in_words(state, site, outlooks[site])) if site in outlooks else [],
+            )
+        )
+    present = [site for site in state.descriptions if site not in state.sites.absent]
+    uneven = {
+        f"{column}={level.name}": lacking
+        for column, levels in state.design.levels.items()
+        for level in levels
+        if (lacking := [site for site in present if site not in level.sites])
+    }
+    return CheckReport(
+        sites=sites,
+        knots=knots(state),
+        has_events=bool(state.study.time),
+        has_clusters=bool(state.study.cluster),
+        criteria={column: each.in_words(column) for column, each in state.study.where.items()},
+        candidate_terms=len(state.design.terms),
+        uneven_levels=uneven,
+        warnings=[] if problem else state.all_warnings() + _warn_of_rare_values(state),
+        # One file was written in one way, though its sites may differ.
+        sites_agree=isinstance(given.sites, SplitFile) or not state.disagreements,
+        advice=[*advise_on_small_sites(state), *advise_exclude(state), *advise_indicate(state)],
+        problem=problem,
+    )
+
+
+def _in_words(state: RunState, site: str, outlook: Outlook) -> Iterator[str]:
+    """What the site's guards would cost a run, or could."""
+    study, kept = state.study, state.descriptions[site].rows or 0
+    if outlook.rows is not None and outlook.rows < kept:
+        yield (
+            f"It would use only {outlook.rows:,} of its rows, because its policy withholds one of "
+            "its two parts."
+        )
+    if outlook.max_terms is not None and outlook.max_terms < len(state.design.terms):
+        yield f"It sits out if the model has over {outlook.max_terms} terms."
+    if columns := [column for column in outlook.may_cost_the_site if column != study.outcome]:
+        yield f"It may sit out if the model has {quoted(columns)}."
+    if outlook.may_cost_held_out_rows:
+        columns = list(outlook.may_cost_held_out_rows)
+        yield f"It may withhold its held-out rows if the model has {quoted(columns)}."
+    if study.outcome in outlook.may_cost_the_site:
+        yield (
+            f"It may sit out because one or two values of {study.outcome!r} lie far from the "
+            "rest, which could bias the estimates."
+        )
+
+
+def _warn_of_rare_values(state: RunState) -> list[str]:
+    by_site = {
+        site: each.notices["rare_values"]
+        for site, each in state.descriptions.items()
+        if "rare_values" in each.notices
+    }
+    if not by_site:
+        return []
+    warning = (
+        f"To protect them, some patients are left out or masked at {quoted(by_site)}: those with "
+        f"{reasons_to_leave_out(state.study)}. Those left out count as neither kept nor dropped."
+    )
+    if any(by_site.values()):
+        warning += (
+            f" That is because of {placed(by_site)}, whether or not the Lasso selects them. To "
+            "keep those patients, merge the rare levels, or leave those out of the study."
+        )
+    if state.study.secure_sums:
+        warning += " A site with `trust_secure_sums` does use them, within the secure sums."
+    return [warning]

@@ -1,0 +1,120 @@
+"""Predictors that were made from other columns: from a Cox model's times, or as plain copies."""
+
+import numpy as np
+
+from distsi_flower.stats.arrays import Floats, Indices, Mask
+
+from .cohort import Cohort
+from .survival import last_rows
+
+# So many rows show a column that follows the times, and tell most columns apart.
+_SAMPLE = 128
+_MIN_EVENTS = 10
+
+# Of the pairs of patients that a column tells apart, the share whose order it may get wrong.
+_SLIPS = 0.01
+
+# A column of two values follows a few events' order by chance. With so many at each, it does not.
+_MIN_AT_A_VALUE = 5
+
+# The share of the events' times that no honest predictors explain.
+_EXPLAINED = 0.8
+_EVENTS_PER_COLUMN = 5
+
+
+def made_from_times(cohort: Cohort) -> list[str]:
+    """The predictors that rise or fall with the follow-up, alone or as a sum of several."""
+    table, task = cohort.table, cohort.table.task
+    rows = last_rows(cohort)
+    events, censored = (rows[table.y[rows] == y] for y in (1, 0))
+    if len(events) < max(_MIN_EVENTS, table.policy.min_patients):
+        return []
+    events, censored = (each[:: len(each) // _SAMPLE + 1] for each in (events, censored))
+    rows, is_event = (
+        np.append(events, censored),
+        np.arange(len(events) + len(censored)) < len(events),
+    )
+    times = table.times[rows]
+    names = list(table.predictors.positions)
+    x = np.column_stack([_as_numbers(cohort, name, rows, times) for name in names])
+    is_made = _slips(x, times, is_event) < _SLIPS
+    if task.entry:
+        entries = table.raw.numbers[rows, table.catalogue.position_of(task.entry)]
+        # What is known at entry may follow the times closely, as age does where it is the clock.
+        is_made &= _slips(x, times, is_event) < _slips(x, entries, is_event)
+        times = times - entries
+        is_made |= _slips(x, times, is_event) < _SLIPS
+    if not is_made.any():
+        is_plain = np.array([n not in cohort.labels for n in names]) & np.isfinite(x[is_event]).all(
+            0
+        )
+        is_made[is_plain] = _add_up_to(x[is_event][:, is_plain], times[is_event])
+    return [name for name, made in zip(names, is_made, strict=True) if made]
+
+
+def copies(cohort: Cohort) -> tuple[tuple[str, ...], ...]:
+    """The sets of predictors that vary, and are equal in every row of the cohort."""
+    table, rows = cohort.table, cohort.rows
+    positions, start = table.predictors.positions, rows[:_SAMPLE]
+    cells = table.raw.numbers.T[np.ix_(np.fromiter(positions.values(), np.intp), start)]
+    alike: dict[bytes, list[str]] = {}
+    for name, own in zip(positions, cells, strict=True):
+        is_category = name in cohort.labels and name not in table.zero_one
+        alike.setdefault(
+            (_cells(cohort, name, start) if is_category else own).tobytes(), []
+        ).append(name)
+    equal: dict[bytes, list[str]] = {}
+    for name in (name for names in alike.values() if len(names) > 1 for name in names):
+        if len(np.unique(own := _cells(cohort, name, rows))) > 1:
+            equal.setdefault(own.tobytes(), []).append(name)
+    return tuple(tuple(names) for names in equal.values() if len(names) > 1)
+
+
+def _cells(cohort: Cohort, name: str, rows: Indices) -> Floats | Indices:
+    """A column's numbers or, for a category, the first of these rows at each one's level."""
+    if name not in cohort.labels or name in cohort.table.zero_one:
+        return cohort.numbers(name, rows)
+    codes = cohort.labels[name].codes[rows]
+    _, firsts, levels = np.unique(codes, return_index=True, return_inverse=True)
+    return firsts[levels]
+
+
+def _as_numbers(cohort: Cohort, name: str, rows: Indices, times: Floats) -> Floats:
+    """A column's numbers or, for a category, the mean time at each row's level."""
+    if name not in cohort.labels:
+        return cohort.numbers(name, rows)
+    codes = cohort.labels[name].codes[rows]
+    return np.asarray(np.bincount(codes, times)[codes] / np.bincount(codes)[codes])
+
+
+def _slips(x: Floats, times: Floats, is_event: Mask) -> Floats:
+    """How often each column misorders an event and a row that outlasts it. 1 if plainly often."""
+    slips = np.ones(x.shape[1])
+    of_events = x[is_event][np.argsort(times[is_event], kind="stable")]
+    # Events half the follow-up apart rule out most columns, at little cost.
+    half = len(of_events) // 2
+    steps = np.sign(of_events[-half:] - of_events[:half])
+    rises, falls = np.sum(steps > 0, axis=0), np.sum(steps < 0, axis=0)
+    is_likely = (np.maximum(rises, falls) >= _MIN_AT_A_VALUE) & (
+        np.minimum(rises, falls) <= half / 20
+    )
+    outlasts = times > times[is_event, None]
+    for j in np.flatnonzero(is_likely).tolist():
+        steps = (x[:, j] - x[is_event, j, None]) * outlasts
+        counts = [np.array([np.sum(s > 0), np.sum(s < 0)]) for s in (steps, steps[:, is_event])]
+        slips[j] = max(each.min() / each.sum() if each.any() else 1 for each in counts)
+    return slips
+
+
+def _add_up_to(x: Floats, times: Floats) -> Mask:
+    """The columns of a sum that gives the times, as the ages at entry and at last contact do."""
+    x, times = x - x.mean(axis=0), times - times.mean()
+    rows, columns = x.shape
+    if not columns or rows < _MIN_EVENTS + _EVENTS_PER_COLUMN * columns:
+        return np.zeros(columns, dtype=bool)
+    x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+    shares = np.linalg.lstsq(x, times)[0]
+    left = np.sum((times - x @ shares) ** 2) * (rows - 1) / (rows - columns - 1)
+    return np.asarray(
+        (np.abs(shares) > np.abs(shares).max() / 2) & (left < (1 - _EXPLAINED) * (times @ times))
+    )

@@ -1,0 +1,75 @@
+"""Why a site sits out, in words for the centre, each with its remedy. None quotes a cell."""
+
+import json
+from collections.abc import Sequence
+
+from distsi_flower.data.table import StudyTable
+from distsi_flower.phrases import quoted
+from distsi_flower.protocol.description import loss_in_words
+from distsi_flower.protocol.plan import Term
+from distsi_flower.settings.model_keys import Task
+from distsi_flower.settings.term_keys import MISSING
+from distsi_flower.stats.families import FAMILIES
+
+from .censoring import blanks_as_no_event, has_blanks_for_no_event
+from .describe import lost_levels
+
+
+def few_events(table: StudyTable) -> str:
+    task = table.task
+    for lost in lost_levels(table):
+        if lost.column == task.outcome:
+            return loss_in_words(task, lost)
+    if FAMILIES[task.family].counts_events and has_blanks_for_no_event(table):
+        return (
+            f"{task.outcome!r} has a value for the patients with an event, and none for nearly all "
+            f"the others. {blanks_as_no_event(table)}"
+        )
+    if task.time:
+        return (
+            f"it has no events in {task.outcome!r}, or too few for its policy. If it should have "
+            "more, check `event`, and how that site codes the column"
+        )
+    return (
+        f"{task.outcome!r} does not vary there, or varies in too few patients for its policy. If "
+        "it should vary, check how that site codes it"
+    )
+
+
+def singled_out(terms: Sequence[Term]) -> str:
+    sources = [source for term in terms for source in term.sources]
+    remedies = {
+        "set `incomplete: drop`": any(each.level == MISSING for each in sources),
+        "merge a rare level into another with `recode`": any(
+            each.level not in (None, MISSING) for each in sources
+        ),
+        "ask for fewer knots under `splines`": any(each.knots for each in sources),
+        f"leave {quoted(dict.fromkeys(term.column for term in terms))} out of the study": True,
+    }
+    return (
+        f"the model's terms single out a patient there, through {quoted(t.name for t in terms)}. "
+        "Too few of the patients in its sums have some level or value, or the terms are many for "
+        f"its rows. To keep the site, {', or '.join(filter(remedies.get, remedies))}"
+    )
+
+
+def far_outcomes(task: Task) -> str:
+    """The site leaves because of its outcomes, which no later step can allow for."""
+    family, outcome = FAMILIES[task.family], json.dumps(task.outcome, ensure_ascii=False)
+    reason = (
+        "the variance would rest on too few of its patients for its policy, because the outcome "
+        "of one or two lies far from the fit. Losing sites for their outcomes may bias the "
+        "estimates. Check the outcome and any offset for extreme values, or for a code that "
+        "stands for missing"
+    )
+    if family.is_binary or task.scale_of(task.outcome).transform:
+        return reason
+    if family.counts_events:
+        return (
+            f"{reason}. If the counts are skewed, model their log, with `family: gaussian` and "
+            f"`transform: {{{outcome}: log1p}}`"
+        )
+    return (
+        f"{reason}. If it is skewed, as costs are, add `transform: {{{outcome}: log}}`, or use "
+        "log1p if it can be 0"
+    )
