@@ -1,5 +1,6 @@
 """Data and helpers that many tests share."""
 
+import json
 import os
 import re
 import sys
@@ -118,16 +119,26 @@ def fit(tables, family="gaussian", **keys):
     return analyze(tables, **{"outcome": "y", "family": family} | keys)
 
 
-def converse(tables, policy=None, **keys):
+def converse(tables, policy=None, *, only_check=False, **keys):
     """Run a study, and return each request with the replies by site."""
     study = Study(**{"outcome": "y", "family": "gaussian", "sites": list(tables)} | keys)
     sites = {name: Site(name, frame_source(table), policy) for name, table in tables.items()}
-    coordinator, rounds = Coordinator(study, tuple(tables)), []
+    coordinator, rounds = Coordinator(study, tuple(tables), only_check=only_check), []
     while request := coordinator.request:
         replies = {name: sites[name].answer(request.encode()) for name in coordinator.sites}
         rounds.append((request, replies))
         coordinator.receive(replies)
     return rounds
+
+
+def warned(results, words):
+    """The warnings that have these words, as one text."""
+    return " ".join(each for each in results.warnings if words in each)
+
+
+def described(tables, site="a", policy=None, **keys):
+    """A site's first description, as it is on the wire."""
+    return json.loads(converse(tables, policy, only_check=True, **keys)[0][1][site])["table"]
 
 
 def advised(message):

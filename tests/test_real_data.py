@@ -26,8 +26,8 @@ def largest_hospitals(sites):
 def analyze_by_both(study):
     """`mle`'s results, after checking that `window` answers every term that it does."""
     results, windows = analyze(study, method="mle"), analyze(study, method="window")
-    assert windows.table["status"].equals(results.table["status"])
-    assert (windows.table["lower"] < windows.table["upper"])[results.table["status"] == "ok"].all()
+    assert windows.params.notna().equals(results.params.notna())
+    assert (windows.table["lower"] < windows.table["upper"])[results.params.notna()].all()
     return results
 
 

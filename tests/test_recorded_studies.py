@@ -9,6 +9,7 @@ is never edited either. `record_studies.py` wrote it.
 """
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,7 @@ import pytest
 from distsi_flower import analyze, load_results, load_study
 from distsi_flower.engines.replay import replay
 from distsi_flower.protocol.versions import upgraded
+from distsi_flower.report.record import MISLABELLED
 from distsi_flower.report.results import record_of, results_of
 from record_studies import SOUND_STUDIES, SUPERSEDED_STUDIES
 from support import DISTSI, FAMILIES, NUMBERS, ROOT, distance, write_recorded_study
@@ -74,6 +76,9 @@ def test_a_study_sends_and_finds_what_it_did(distsi, tmp_path, family, method):
 
     now, then = (json.loads((each / "results.json").read_text()) for each in (tmp_path, recorded))
     del then["release"], then["study"]["sites"]
+    for each in (now, then):
+        # That release did not say which term was unlike at which site.
+        each["warnings"] = [re.sub("information on .* is over", "", w) for w in each["warnings"]]
     for site in then["sites"]:
         del site["bytes_sent"]
     assert_holds(now, then, may_grow=True)
@@ -86,13 +91,14 @@ def test_its_recorded_transcript_replays(distsi, tmp_path, family, method):
     assert distance(load_results(tmp_path).table, load_results(recorded).table, NUMBERS) < 1e-6
 
 
-def assert_same_numbers(now, then):
+def assert_same_numbers(now, then, but=()):
     """Each is compared by its size, so that a small p-value is held as closely as a large one."""
     assert (now.nobs, then.table["estimate"].count() > 0) == (then.nobs, True)
     pairs = [(now.table[NUMBERS], then.table[NUMBERS])]
     pairs += [
         (now.baselines[name][NUMBERS], each[NUMBERS]) for name, each in then.baselines.items()
     ]
+    pairs = [(found.drop(list(but)), recorded.drop(list(but))) for found, recorded in pairs]
     pairs += [(now.tests, then.tests), (now.proportional_hazards, then.proportional_hazards)]
     for found, recorded in pairs:
         np.testing.assert_allclose(found.to_numpy(float), recorded.to_numpy(float), rtol=1e-6)
@@ -109,7 +115,10 @@ def test_a_fresh_run_gives_a_sound_studys_numbers(name):
 def test_a_stored_transcript_replays_to_its_numbers(name):
     now, then = results_of(replay(STORED / name)), load_results(STORED / name)
     assert list(now.table.index) == list(then.table.index)
-    assert_same_numbers(now, then)
+    # That release printed these under the wrong labels.
+    wrong = ["arm=drug", "arm=drug:grade=II"] if name == "interaction-empty-cell" else []
+    assert list(now.table.index[now.table["status"] == MISLABELLED]) == wrong
+    assert_same_numbers(now, then, but=wrong)
 
 
 @pytest.mark.parametrize("name", SOUND_STUDIES | SUPERSEDED_STUDIES)

@@ -68,7 +68,9 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
     if study.keeps_incomplete:
         state.warnings += tables.warn_of_absent_columns(columns, taking_part)
         state.warnings += tables.warn_of_unknown_fills(design, taking_part)
-    state.disagreements = list(coding.disagreements(study, design, taking_part))
+    state.disagreements = list(
+        coding.disagreements(study, design, taking_part, is_one_file=state.is_one_file)
+    )
     state.disagreements += times.warn_of_time_units(study, taking_part)
     state.disagreements += tables.warn_of_levels_in_where(taking_part)
     state.warnings += state.disagreements

@@ -152,10 +152,12 @@ def _pooled_quantiles(
 def _placed(column: str, count: int, at_sites: Mapping[str, ColumnView]) -> tuple[float, ...]:
     points, weights = _pooled_points(at_sites)
     if len(set(points)) < 2:
-        cause = "nearly all patients have one value of it" if len(points) else "too few have it"
+        is_zero_one = any(each.levels for each in at_sites.values())
         raise InputError(
-            f"`splines` asks for {count} knots in {column!r}, but at {quoted(at_sites)} {cause}, "
-            "so they cannot be placed. Give the knots themselves, or remove it from `splines`."
+            f"`splines` asks for {count} knots in {column!r}, but at {quoted(at_sites)} it has too "
+            f"few {'distinct values' if len(points) or is_zero_one else 'patients'} to place them. "
+            + ("Remove" if is_zero_one else "Give the knots themselves, or remove")
+            + " it from `splines`."
         )
     codes = [each.codes for each in at_sites.values() if each.observed]
     if all(codes) and (values := len(set().union(*codes))) < count:

@@ -8,8 +8,6 @@ from distsi_flower.protocol.messages import Outlook, Rehearse, Rounds
 from distsi_flower.protocol.versions import REHEARSAL
 from distsi_flower.report.flow import reasons_to_leave_out
 from distsi_flower.report.record import CheckReport, SiteCheck
-from distsi_flower.settings.files import SplitFile
-from distsi_flower.study import Study
 
 from .advice import advise_exclude, advise_indicate, advise_on_small_sites
 from .agreement import agree_on_columns
@@ -18,8 +16,8 @@ from .selection import require_no_selection
 from .state import RunState
 
 
-def check_study(given: Study, state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
-    """The report on the study that was `given`, with any fault that would stop it before a fit."""
+def check_study(state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
+    """The report on a study, with any fault that would stop it before a fit."""
     outlooks: dict[str, Outlook] = {}
     try:
         yield from agree_on_columns(state)
@@ -32,13 +30,11 @@ def check_study(given: Study, state: RunState, *, rehearses: bool) -> Rounds[Che
     except InputError as problem:
         if not state.descriptions:
             raise
-        return _report(given, state, outlooks, state.explained(str(problem)))
-    return _report(given, state, outlooks, None)
+        return _report(state, outlooks, state.explained(str(problem)))
+    return _report(state, outlooks, None)
 
 
-def _report(
-    given: Study, state: RunState, outlooks: Mapping[str, Outlook], problem: str | None
-) -> CheckReport:
+def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | None) -> CheckReport:
     sites = []
     for site in sorted([*state.sites.names, *state.sites.absent]):
         description = state.descriptions.get(site)
@@ -74,7 +70,7 @@ def _report(
         uneven_levels=uneven,
         warnings=[] if problem else state.all_warnings() + _warn_of_rare_values(state),
         # One file was written in one way, though its sites may differ.
-        sites_agree=isinstance(given.sites, SplitFile) or not state.disagreements,
+        sites_agree=state.is_one_file or not state.disagreements,
         advice=[*advise_on_small_sites(state), *advise_exclude(state), *advise_indicate(state)],
         problem=problem,
     )

@@ -11,6 +11,7 @@ from distsi_flower.phrases import quoted
 from distsi_flower.protocol.messages import REQUESTS, Request, Rounds
 from distsi_flower.protocol.versions import features_needed, upgraded
 from distsi_flower.report.record import RunRecord
+from distsi_flower.settings.files import SplitFile
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom
 
@@ -164,7 +165,7 @@ class Coordinator:
             study.task, study.method, study.selection, is_secure=study.secure_sums
         )
         sites = ActiveSites(self._bytes_sent, study.scope.fingerprint, needed, self._stamps)
-        self.state = RunState(self._asked, sites)
+        self.state = RunState(self._asked, sites, isinstance(study.sites, SplitFile))
         for site, reason in self._failed.items():
             self.state.sites.excuse(site, reason)
         self._rounds = self._run()
@@ -172,7 +173,7 @@ class Coordinator:
 
     def _run(self) -> Rounds[RunRecord]:
         if self._only_check:
-            return (yield from check_study(self._study, self.state, rehearses=self._rehearses))
+            return (yield from check_study(self.state, rehearses=self._rehearses))
         inference = yield from run_study(self.state)
         traffic = Traffic(self.round, self._bytes_sent)
         return build_results(self._study, self.state, inference, traffic)

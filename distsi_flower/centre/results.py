@@ -69,6 +69,7 @@ def build_results(
         if inference
         else {site: sum(each.rows.values()) for site, each in state.selections.items()}
     )
+    described = state.descriptions.values()
     return ResultsRecord(
         release=installed_release(),
         study=given.model_copy(
@@ -88,7 +89,7 @@ def build_results(
         ),
         fills=_fills(state),
         has_binary_outcome=all(
-            "zero_one_outcome" in state.descriptions[site].notices for site in state.selections
+            "zero_one_outcome" in each.notices for each in described if each.has_enough_rows
         ),
         curves=curves(state, inference) if inference else {},
         characteristics=None if given.secure_sums else characteristics(state),

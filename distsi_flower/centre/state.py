@@ -30,13 +30,14 @@ class RunState:
     """The state of one run, which each step of the algorithm adds to.
 
     `study` is the study as it now stands: the rounds settle its predictors, and perhaps its penalty
-    and dispersion. `disagreements` are the `warnings` that the sites write a column differently,
-    and `causes` are those that could explain a later error. `has_recorded_request` says that a
-    transcript is being followed, and that it has a further request.
+    and dispersion. `is_one_file` says that `split_by` made the sites. `disagreements` are the
+    `warnings` that the sites write a column differently, and `causes` are those that could explain
+    a later error. `has_recorded_request` says that a transcript is being followed, and goes on.
     """
 
     study: Study
     sites: ActiveSites
+    is_one_file: bool = False
     descriptions: dict[str, TableDescription] = field(default_factory=dict)
     design: Design = field(default_factory=Design)
     is_narrowed: bool = False

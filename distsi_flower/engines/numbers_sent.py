@@ -18,9 +18,18 @@ def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[st
     if name == study.penalty.tuning_site:
         yield "One number, the size of the penalty that suits your rows, and nothing after that."
         return
+    yield (
+        "For `distsi check`, what your policy would do in a run: whether you would take part, with "
+        "how many rows, and which columns could single out a patient."
+    )
     selects = not study.is_joint and name not in study.holdout_sites
     yield from _selection(study, selects=selects)
     yield from _summaries(study, selects=selects)
+    if selects and study.always_include:
+        yield (
+            "If every candidate is under `always_include`, no Lasso runs, and the sums are over "
+            "all your rows together."
+        )
     yield from _extras(study, selects=selects)
     if study.secure_sums:
         yield (

@@ -270,5 +270,6 @@ def _without_a_model(record: ResultsRecord) -> list[str]:
     elif study.fixed_dispersion is None or study.dispersion != "estimate":
         sentences.append("No dispersion parameter enters the intervals.")
     if any(found.i_squared is not None for found in (record.site_estimates or {}).values()):
-        sentences.append("Site-specific estimates and I² are descriptive, and are not corrected.")
+        caveat = "" if is_prespecified(record) else ", and are not corrected"
+        sentences.append(f"Site-specific estimates and I² are descriptive{caveat}.")
     return sentences

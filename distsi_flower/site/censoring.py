@@ -40,11 +40,10 @@ def check_censoring(table: StudyTable) -> None:
     if not task.time:
         return
     if has_blanks_for_no_event(table):
-        known = json.dumps({task.outcome: list(task.event) or [0, 1]}, ensure_ascii=False)
         raise InputError(
             f"{task.outcome!r} has a value for the patients with an event, and none for nearly all "
             f"the others. Those would be dropped, {_ALL_WRONG}. {blanks_as_no_event(table)}. If "
-            f"their outcome is truly unknown, leave them out with `where: {known}`."
+            "their outcome is truly unknown, take those rows out of the file."
         )
     for name in filter(None, (task.time, task.entry)):
         is_blank = table.columns[name].missing
@@ -55,11 +54,11 @@ def check_censoring(table: StudyTable) -> None:
                 f"{who}. Those would be dropped, {_ALL_WRONG}. {remedy}"
             )
     is_zero = table.times[table.complete] == 0
-    who = _only_one_outcome_has(is_zero, table.y[table.complete])
-    if who and count(table.complete[is_zero]) >= fewest:
+    without, with_event = _shares(is_zero, table.y[table.complete])
+    if without > _NEARLY_ALL and with_event < 0.5 and count(table.complete[is_zero]) >= fewest:
         raise InputError(
-            f"{task.time!r} is 0 for nearly all the patients {who}. That is no follow-up, "
-            f"{_ALL_WRONG}. {_LAST_CONTACT}"
+            f"{task.time!r} is 0 for nearly all the patients with no event. They would never be "
+            f"at risk, {_ALL_WRONG}. {_LAST_CONTACT}"
         )
 
 

@@ -155,9 +155,11 @@ def _notices(
         if fold(name) not in table.catalogue.positions and fold(name) != fold(table.task.outcome)
     ]
     notices["constant"] = constant
-    if cohort.has_enough_patients:
+    # A site that trusts secure sums may add those patients to a total, and must not point to them.
+    if cohort.has_enough_patients and not table.policy.trust_secure_sums:
         notices["rare_values"] = sorted(cohort.masked | cohort.left_out_for)[:_MAX_NAMED]
-        notices["made_from_times"] = made_from_times(cohort) if table.task.time else []
+    if cohort.has_enough_patients and table.task.time:
+        notices["made_from_times"] = made_from_times(cohort)[:_MAX_NAMED]
     if not table.task.cluster:
         offered = table.catalogue.positions.values()
         notices["repeated_identifier"] = repeated_identifiers(table.raw, table.complete, offered)

@@ -43,7 +43,9 @@ def singled_out(terms: Sequence[Term]) -> str:
         "merge a rare level into another with `recode`": any(
             each.level not in (None, MISSING) for each in sources
         ),
-        "ask for fewer knots under `splines`": any(each.knots for each in sources),
+        "ask for fewer knots, since a spline needs several patients between its knots": any(
+            each.knots for each in sources
+        ),
         f"leave {quoted(dict.fromkeys(term.column for term in terms))} out of the study": True,
     }
     return (

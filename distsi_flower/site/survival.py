@@ -8,7 +8,7 @@ import numpy as np
 
 from distsi_flower.data.patterns import is_usual_missing_code
 from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Notice
-from distsi_flower.stats.arrays import Floats, Indices, Mask
+from distsi_flower.stats.arrays import Indices, Mask
 from distsi_flower.stats.risk_sets import RiskSets
 
 from .cohort import Cohort

@@ -11,7 +11,12 @@ from distsi_flower.data.sources import frame_source
 from distsi_flower.site.site import Site
 from support import advised, converse, distance, fit, hospitals, statsmodels_fit
 
-FORCED = {"always_include": ["x0", "x1", "ward"], "predictors": ["x0", "x1", "ward"]}
+# The Lasso never selects x5, which is there so that the sites have something to select from.
+FORCED = {
+    "always_include": ["x0", "x1", "ward"],
+    "predictors": ["x0", "x1", "ward", "x5"],
+    "penalty": {"multiplier": 10},
+}
 
 
 def with_outcome(family, value, *wards):

@@ -54,9 +54,7 @@ def test_with_every_column_forced_in_it_is_statsmodels_sandwich(family, cluster)
     tables = with_visits(unlike(family)) if cluster else unlike(family)
     results = robust(tables, family, cluster=cluster, **FORCED)
     terms, rows = results.table.index, pd.concat(coded(tables), names=["site"]).reset_index(0)
-    part = rows["site"] + np.concatenate(list(held_out(tables, cluster=cluster).values())).astype(
-        str
-    )
+    part = rows["site"]
     unit = pd.factorize(rows["site"] + (rows[cluster] if cluster else rows.index).astype(str))[0]
     x = np.column_stack([rows[terms], pd.get_dummies(part, dtype=float)])
     model = sm.GLM(rows["y"].to_numpy(), x, getattr(sm.families, family.capitalize())())
@@ -234,7 +232,8 @@ def test_a_slow_fit_stops_asking_for_blocks_that_it_cannot_use():
     for table in tables.values():
         table["dose"] = (table.index % 10 == 0) * rng.exponential(size=len(table))
         table["y"] *= table["dose"] == 0
-    keys = {key: [*FEW, "dose"] for key in FORCED}
+    keys = {"predictors": [*FEW, "dose", "x5"], "always_include": [*FEW, "dose"]}
+    keys["penalty"] = {"multiplier": 10}
     requests = [each for each, _ in converse(tables, family="binomial", method="robust", **keys)]
     assert len(requests) > 10
     assert sum(bool(getattr(each, "extra", None)) for each in requests) == 4 + 2

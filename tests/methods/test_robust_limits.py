@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from distsi_flower import InputError
-from support import distance, fit, hospitals
+from support import distance, fit, hospitals, warned
 
 
 def robust(tables, family="gaussian", **keys):
@@ -15,10 +15,6 @@ def robust(tables, family="gaussian", **keys):
 
 def forced(*columns):
     return {"predictors": columns, "always_include": columns}
-
-
-def warned(results, words):
-    return "".join(each for each in results.warnings if words in each)
 
 
 def test_tiny_sites_cannot_select_but_can_fit_a_fixed_model():
@@ -30,7 +26,7 @@ def test_tiny_sites_cannot_select_but_can_fit_a_fixed_model():
         robust(tables, "binomial", **forced(*(f"x{j}" for j in range(6))))
     results = robust(tables, "binomial", **forced("x0", "x1"))
     assert distance(results.table, results.baselines["naive"]) < 0.25
-    assert warned(results, "too few to split")
+    assert (results.nobs, warned(results, "split")) == (128, "")
 
 
 def test_a_fixed_model_goes_on_without_a_site_that_is_too_small_for_it():

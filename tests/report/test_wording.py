@@ -33,9 +33,12 @@ def test_levels_follow_their_column_and_its_reference(clustered):
     assert (heading.interval, heading.p_value) == ("overall, 2 df", "<0.0001")
     assert (reference.label, reference.estimate) == ("north", "1")
     for level in levels:
+        estimate, uncorrected_limits = re.fullmatch(r"(.*) \((.*)\)", level.comparisons[0]).groups()
+        expected = clustered.baselines["sandwich"].loc[f"ward={level.label}", "estimate"]
+        assert float(estimate) == pytest.approx(np.exp(expected), abs=0.005)
         for shown, table in [
             (level.interval, clustered.table),
-            (level.comparisons[0], clustered.baselines["sandwich"]),
+            (uncorrected_limits, clustered.baselines["sandwich"]),
         ]:
             limits = np.exp(table.loc[f"ward={level.label}", ["lower", "upper"]].tolist())
             assert list(map(float, shown.split(" to "))) == pytest.approx(limits, abs=0.005)

@@ -27,9 +27,9 @@ ANSWERING = {
     "protocol": "characteristics description extras messages peers plan record scope summaries "
     "versions",
     "settings": "fields files loading model_keys policy term_keys",
-    "site": "approvals cells characteristics coding cohort deployed describe design disclosure "
-    "exclusions folder isolation ledger log memory model oversight patient_sets peer_sets quantiles "
-    "run_keys site split survival",
+    "site": "approvals cells censoring characteristics coding cohort deployed derived describe "
+    "design disclosure exclusions folder isolation ledger log memory model oversight patient_sets "
+    "peer_sets quantiles reasons run_keys site split survival",
     "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton part "
     "penalty risk_sets separation threads trend",
 }

@@ -1,6 +1,5 @@
 """What a filter, a spline, an interaction or a missing cell could give away."""
 
-import json
 from itertools import product
 
 import numpy as np
@@ -11,11 +10,12 @@ from distsi_flower import InputError, Study
 from distsi_flower.data.sources import frame_source
 from distsi_flower.data.table import StudyTable
 from distsi_flower.protocol.messages import Select
+from distsi_flower.report.results import record_of
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.cohort import cohort_of
 from distsi_flower.site.site import Site
 from distsi_flower.site.split import guarded_split
-from support import MARKER, converse, fit, hospitals, with_markers
+from support import MARKER, converse, described, fit, hospitals, warned, with_markers
 
 
 def aged():
@@ -24,10 +24,6 @@ def aged():
     for table in tables.values():
         table["age"] = np.linspace(30, 90, len(table)) + np.sin(table.index) / 50
     return tables
-
-
-def described(tables, site="a", **keys):
-    return json.loads(converse(tables, **keys)[0][1][site])["table"]
 
 
 def refusal(tables, **keys):
@@ -182,3 +178,41 @@ def test_a_lone_missing_cell_is_neither_counted_nor_filled():
     assert list(results.sites["rows"]) == [259, 320, 400]
     assert "filled" not in described(tables, incomplete="indicate")
     assert described(tables, "b", incomplete="indicate")["filled"] == {"age": 31}
+
+
+def with_few_ages(observed):
+    rng = np.random.default_rng(0)
+    return {
+        site: table.assign(
+            age=np.where(
+                table.index < observed, 60 + 10 * table["x0"] - 10 * table["x0"].mean(), np.nan
+            )
+        ).drop(columns="x0")
+        for site, table in hospitals(rows=[40] * 6, columns=2, seed=rng).items()
+    }
+
+
+FILLED = {"selection": "joint", "incomplete": "indicate", "always_include": ["age"]}
+
+
+@pytest.mark.parametrize("observed", [6, 14])
+def test_few_values_at_every_site_still_give_a_fill_near_the_median(observed):
+    results = fit(with_few_ages(observed), **FILLED)
+    assert 50 <= record_of(results).fills["age"] <= 70
+    assert abs(results.tvalues["age=(missing)"]) < 3
+
+
+def test_with_fewer_still_the_fill_of_zero_comes_with_a_warning():
+    assert "'age'" in warned(fit(with_few_ages(4), **FILLED), "a missing cell counts as 0")
+
+
+def test_a_rough_median_needs_enough_patients_and_shows_no_extreme_one():
+    def sent(ages, fewest=3):
+        tables = with_few_ages(len(ages))
+        tables["a"].loc[: len(ages) - 1, "age"] = ages
+        return described(tables, policy=Policy(min_patients=fewest), **FILLED).get("rough_medians")
+
+    ages = [44, 51, 57, 58, 63, 66, 67, 71, 78]
+    assert sent(ages) == sent([*ages[:-1], 9999]) == {"age": 60}
+    assert sent([44, 51, 57, 66, 71]) == {"age": 60}
+    assert sent([44, 51, 57, 66, 9999]) is sent(ages[:4]) is sent(ages[:7], fewest=8) is None

@@ -20,16 +20,19 @@ T = TypeVar("T")
 _CENTRE_DIFFERS = 3
 _SPREAD_DIFFERS = 2
 _FAR_APART = 10
-_BEYOND_THE_OTHERS = 3
+_BEYOND_THE_OTHERS = 4
 
 _MAX_NAMED = 8
 _WHOLE_NUMBER = re.compile(r"-?\d{1,15}")
 
 
-def disagreements(study: Study, design: Design, descriptions: Descriptions) -> Iterator[str]:
+def disagreements(
+    study: Study, design: Design, descriptions: Descriptions, *, is_one_file: bool
+) -> Iterator[str]:
     yield from _warn_of_outcome_codes(study, descriptions)
     yield from _warn_of_codes(design, descriptions, constant_columns(design, descriptions))
-    yield from _warn_of_units(descriptions)
+    # One file seldom has two units, so there a gap must be of twice the size beyond doubt.
+    yield from _warn_of_units(descriptions, STEPS_PER_DOUBLING if is_one_file else _CENTRE_DIFFERS)
 
 
 def constant_columns(design: Design, descriptions: Descriptions) -> list[str]:
@@ -100,7 +103,7 @@ def warn_of_far_values(descriptions: Descriptions) -> Iterator[str]:
         yield (
             f"At {quoted(by_site)}, {column!r} has "
             + (f"the value {' and '.join(values)} repeated" if values else "a value")
-            + " far from the rest, which is fitted as a real one. If it stands for missing, "
+            + " far from the rest, which is taken for a real one. If it stands for missing, "
             + (f"add `missing_values: {example}`." if values else "list it under `missing_values`.")
         )
 
@@ -151,7 +154,7 @@ def _are_other_codes(groups: list[frozenset[str]], is_category: bool) -> bool:
     )
 
 
-def _warn_of_units(descriptions: Descriptions) -> Iterator[str]:
+def _warn_of_units(descriptions: Descriptions, least: int) -> Iterator[str]:
     found = _by_column({site: each.magnitudes for site, each in descriptions.items()})
     reports = []
     for column, by_site in found.items():
@@ -160,7 +163,7 @@ def _warn_of_units(descriptions: Descriptions) -> Iterator[str]:
             continue
         # Each site is compared with the median one, so that many sites raise no more false alarms.
         usual = sorted(by_site, key=lambda site: _size(by_site[site]))[len(by_site) // 2]
-        steps = {site: _steps_apart(by_site[site], by_site[usual]) for site in by_site}
+        steps = {site: _steps_apart(by_site[site], by_site[usual], least) for site in by_site}
         # A column that differs much among the other sites too may differ more at one.
         usual_ones = [by_site[site] for site in steps if not steps[site]]
         if odd := [
@@ -185,15 +188,15 @@ def _size(magnitude: Magnitude) -> int:
 def _range(magnitudes: list[Magnitude], like: Magnitude) -> int:
     """How far apart these sites lie, in the measure of size that they share with one `like` this.
 
-    Of many sites, only the middle half count.
+    Of many sites, only the middle half count. One step may be rounding, and does not.
     """
     has_centres = all(centre is not None for centre, _ in (*magnitudes, like))
     sizes = sorted(_size(each) if has_centres else each[1] for each in magnitudes)
-    return sizes[-1 - len(sizes) // 4] - sizes[len(sizes) // 4]
+    return max(sizes[-1 - len(sizes) // 4] - sizes[len(sizes) // 4] - 1, 0)
 
 
-def _steps_apart(one: Magnitude, other: Magnitude) -> int:
-    """How far apart two sites' values are, or 0 if case mix could explain it.
+def _steps_apart(one: Magnitude, other: Magnitude, least: int) -> int:
+    """How far apart two sites' values are, or 0 if under `least` or case mix could explain it.
 
     Other units change the centre and the spread by one factor. Case mix moves the centre too, but
     seldom by so much that the middle halves of the sites hardly overlap.
@@ -202,10 +205,9 @@ def _steps_apart(one: Magnitude, other: Magnitude) -> int:
     if one[0] is None or other[0] is None:
         return spread if abs(spread) >= _FAR_APART else 0
     centre = one[0] - other[0]
-    if abs(centre) < _CENTRE_DIFFERS or spread * centre < _SPREAD_DIFFERS * abs(centre):
+    if abs(centre) < least or spread * centre < _SPREAD_DIFFERS * abs(centre):
         return 0
-    is_under_twice = abs(centre) < STEPS_PER_DOUBLING and abs(spread) <= STEPS_PER_DOUBLING
-    if is_under_twice or abs(centre) - abs(spread) > _SPREAD_DIFFERS + abs(centre) / 4:
+    if abs(centre) - abs(spread) > _SPREAD_DIFFERS + abs(centre) / 4:
         return 0
     low, high, *spreads = (
         2 ** (s / STEPS_PER_DOUBLING) for s in (one[0], other[0], one[1], other[1])
