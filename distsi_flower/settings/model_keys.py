@@ -1,6 +1,7 @@
 """The keys that a study and a lottery share: a site's task, and the model with its penalty."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
@@ -32,6 +33,11 @@ class Penalty(Settings):
 
 def _between_colons(name: str) -> tuple[str, ...]:
     return tuple(map(fold, name.split(":")))
+
+
+@lru_cache(maxsize=4)
+def _pairs_by_name(pairs: tuple[tuple[str, ...], ...]) -> dict[tuple[str, ...], tuple[str, ...]]:
+    return {_between_colons(":".join(pair[::step])): pair for step in (-1, 1) for pair in pairs}
 
 
 def _form_of_missing_values(values: object) -> str:
@@ -144,12 +150,9 @@ class Task(Settings):
 
         A column's own name may hold a colon too.
         """
-        wanted = set(map(_between_colons, names))
-        return [
-            pair
-            for pair in (self.interactions if any(len(each) > 1 for each in wanted) else ())
-            if any(_between_colons(":".join(pair[::step])) in wanted for step in (1, -1))
-        ]
+        keys = [key for key in map(_between_colons, names) if len(key) > 1]
+        by_name = _pairs_by_name(self.interactions) if keys else {}
+        return [by_name[key] for key in keys if key in by_name]
 
     @property
     def forced_columns(self) -> set[str]:
