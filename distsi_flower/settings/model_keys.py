@@ -88,7 +88,9 @@ class Task(Settings):
     """Each category's reference level, by default its most frequent. With `{sex: F}`, the other
     level's term is `sex=M`."""
     always_include: Names = ()
-    """Columns that stay in the model whatever the Lasso does."""
+    """Columns that stay in the model whatever the Lasso does. Each is adjusted only for the others
+    and for what the Lasso chose. If every candidate is listed, [nothing is
+    selected](method.md#a-model-fixed-beforehand)."""
     missing_values: MissingValues = ()
     """What stands for missing, as in `["?"]`; or by column, as in `{chol: [0], "*": ["?"]}`,
     where `"*"` is every column."""

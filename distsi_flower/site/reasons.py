@@ -60,11 +60,15 @@ def far_outcomes(task: Task) -> str:
     family, outcome = FAMILIES[task.family], json.dumps(task.outcome, ensure_ascii=False)
     reason = (
         "the variance would rest on too few of its patients for its policy, because the outcome "
-        "of one or two lies far from the fit. Losing sites for their outcomes may bias the "
-        "estimates. Check the outcome and any offset for extreme values, or for a code that "
-        "stands for missing"
+        "of one or two lies far from the fit"
     )
-    if family.is_binary or task.scale_of(task.outcome).transform:
+    if family.is_binary:
+        return f"{reason}. That happens where events are very few, or a predictor is extreme"
+    reason += (
+        ". Losing sites for their outcomes may bias the estimates. Check the outcome and any "
+        "offset for extreme values, or for a code that stands for missing"
+    )
+    if task.scale_of(task.outcome).transform:
         return reason
     if family.counts_events:
         return (

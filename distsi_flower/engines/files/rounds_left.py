@@ -41,7 +41,8 @@ def rounds_left(study: Study, requests: Sequence[str], *, is_check: bool) -> str
     # The sites describe their tables again if their columns differ.
     may_repeat = len(asked) == 1
     if is_check:
-        return "One more follows if the sites' columns differ." if may_repeat else _in_words(0, 0)
+        rehearsals = int(isinstance(now, Describe))
+        return _in_words(rehearsals, rehearsals + may_repeat)
     usual = STATISTICS_ROUNDS.get(study.family, {}).get(
         study.selection if study.is_joint else study.method
     )
