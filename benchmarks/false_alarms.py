@@ -36,10 +36,13 @@ WARNINGS = {
     "comparison": "do not hold the comparison",
     "fill of zero": "a missing cell counts as 0",
     "lost for outcomes": "may bias the estimates",
-    "blank events": "but none in",
-    "blank times": "blank far more often",
+    "blank events": "many patients have no value in",
+    "blank by outcome": "Blank far more often",
     "censored times": "are unlike the others'",
-    "event on every row": "an event on every row",
+    "event before the end": "not their last",
+    "no censoring": "nearly every patient had the event",
+    "blank zeros": "is never 0",
+    "long tail": "has a long tail",
     "made from times": "made from the follow-up",
     "refused follow-up": "for nearly all the",
 }
@@ -108,7 +111,7 @@ def survival(*, has_periods: bool) -> Studies:
         )
         yield (
             tables,
-            {"outcome": "y", "family": "cox", "time": "days", "incomplete": "indicate"} | keys,
+            {"outcome": "y", "family": "cox", "time": "days"} | keys,
         )
 
 
@@ -166,6 +169,26 @@ def report(name: str, studies: Studies) -> None:
     print(f"{name}, {finished} studies: {dict(given) or 'none'}", flush=True)
 
 
+def report_spline_tests(log_sd: float, **keys: Any) -> None:
+    """How often a spline of five knots, in a column that has no effect, is significant at 5%."""
+    rejected = warned = 0
+    for seed in range(runs := 4 * RUNS):
+        rng = np.random.default_rng(seed)
+        tables = {
+            site: pd.DataFrame({"x": rng.lognormal(1.5, log_sd, 300), "y": rng.normal(size=300)})
+            for site in "ab"
+        }
+        results = analyze(
+            tables, outcome="y", family="gaussian", splines={"x": 5}, always_include=["x"], **keys
+        )
+        rejected += results.tests["p_value"]["x"] < 0.05
+        warned += WARNINGS["long tail"] in " ".join(results.warnings)
+    print(
+        f"spline, log SD {log_sd} {keys or ''}: {rejected} of {runs} reject, {warned} warned",
+        flush=True,
+    )
+
+
 def main() -> None:
     for family in ("gaussian", "binomial"):
         report(f"paper, {family}", simulated(PaperDesign(family=family, multiplier=2)))
@@ -173,6 +196,9 @@ def main() -> None:
         report(f"rare, {family}", simulated(RareLevels(family=family)))
     report("Cox", survival(has_periods=False))
     report("Cox, start-stop rows", survival(has_periods=True))
+    for log_sd in (0.3, 1, 1.5, 2):
+        report_spline_tests(log_sd)
+    report_spline_tests(2, transform={"x": "log1p"})
     report_sites_lost(1)
     report_sites_lost(1.5)
     report_sites_lost(1.5, transform={"cost": "log"})

@@ -14,7 +14,7 @@ import psutil
 import pytest
 import statsmodels.api as sm
 import yaml
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from distsi_flower import Study, analyze
 from distsi_flower.centre.coordinator import Coordinator
@@ -184,10 +184,18 @@ def statsmodels_fit(parts, terms, family, *, offset=None):
 
 
 def distance(table, reference, columns=("estimate", "std_error")):
-    """The largest difference between two tables of the same terms, in standard errors."""
+    """The largest difference between two tables of the same terms, in standard errors.
+
+    P-values are compared by their size: as the normal deviates that would give them.
+    """
     assert len(reference) > 0
     assert sorted(table.index) == sorted(reference.index)
     gaps = (table[list(columns)] - reference[list(columns)]).div(reference["std_error"], axis=0)
+    if "p_value" in columns:
+        ours, theirs = (
+            ndtri(each["p_value"].clip(lower=1e-300) / 2) for each in (table, reference)
+        )
+        gaps["p_value"] = ours - theirs
     return np.abs(gaps.to_numpy()).max()
 
 

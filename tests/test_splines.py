@@ -10,7 +10,7 @@ from scipy.special import expit
 from distsi_flower import InputError
 from distsi_flower.report.results import record_of
 from distsi_flower.stats.bases import place_knots, spline_term
-from support import FAMILIES, fit
+from support import FAMILIES, advised, fit, warned
 
 COLUMNS = {
     "log SD 1": lambda rng, n: rng.lognormal(1.5, 1, n).round(2),
@@ -129,3 +129,17 @@ def test_a_first_step_that_overshoots_on_a_long_tail_costs_no_site(is_secure):
     assert results.nobs == 900
     whole = fitted(tables, "poisson", 4, **FIXED)
     assert ((results.params - whole.params).abs() < 0.01 * whole.bse).all()
+
+
+def test_given_knots_may_lie_in_the_tail_beyond_a_heap():
+    tables = sites("log SD 1", "gaussian", rows=1000)
+    tables = {s: t.assign(marker=5 * t["marker"] * (t.index < 150)) for s, t in tables.items()}
+    assert fitted(tables, "gaussian", [1, 10, 100], **FIXED).tests.loc["marker", "df"] == 2
+
+
+def test_a_long_tail_gets_a_warning_whose_advice_ends_it():
+    tables = sites("log SD 2", "gaussian")
+    advice = advised(warned(fitted(tables, "gaussian", 5, **FIXED), "long tail"))
+    assert fitted(tables, "gaussian", 5, **FIXED, **advice).warnings == []
+    for column in COLUMNS.keys() - {"log SD 2"}:
+        assert warned(fitted(sites(column, "gaussian"), "gaussian", 3, **FIXED), "long tail") == ""

@@ -6,7 +6,7 @@ from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.extras import MAX_JOINT_TERMS
 from distsi_flower.protocol.messages import Describe, Description, Rounds
-from distsi_flower.protocol.versions import LOCAL_SPLINES
+from distsi_flower.protocol.versions import LOCAL_SPLINES, PRESPECIFIED
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Groups
@@ -65,6 +65,7 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
             "`predictors`, or use `selection: sites`."
         )
     state.warnings += tables.warn_of_levels(design)
+    state.warnings += tables.warn_of_long_tails(study, design, taking_part)
     if study.keeps_incomplete:
         state.warnings += tables.warn_of_absent_columns(columns, taking_part)
         state.warnings += tables.warn_of_unknown_fills(design, taking_part)
@@ -84,9 +85,21 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
         state.settle(dispersion=1.0)
         if METHODS[study.method].assumes_model:
             state.warnings.append(_TIMES_TO_AN_EVENT)
-    if isinstance(study.aggregation, Groups):
+    _drop_constants_from_a_fixed_model(state, taking_part)
+    if isinstance(study.aggregation, Groups) and not state.selects_nothing:
         # So that a slip is found before any site selects.
         group_units(study, state.plan, study.aggregation)
+
+
+def _drop_constants_from_a_fixed_model(state: RunState, descriptions: Descriptions) -> None:
+    """No Lasso could select them, so they must not be the one reason for a split."""
+    study, design = state.study, state.design
+    forced = [term for term in design.terms if term.forced]
+    if forced and study.intercept == "site" and not study.is_joint:
+        constant = coding.constant_columns(design, descriptions)
+        is_fixed = all(term.forced or term.column in constant for term in design.terms)
+        if is_fixed and state.sites.all_have(PRESPECIFIED):
+            design.terms = forced
 
 
 def _describe(request: Describe, active: ActiveSites) -> Rounds[dict[str, TableDescription]]:

@@ -25,6 +25,9 @@ from distsi_flower.study import Study
 
 _STEPS = np.linspace(0, 1, 61)
 
+# In interquartile ranges above the median.
+_LONG_TAIL = 8
+
 
 class ColumnView(NamedTuple):
     """One column as one site described it. `observed` and `missing` count rows."""
@@ -123,6 +126,14 @@ def median_of(at_sites: Mapping[str, ColumnView]) -> float | None:
     return next(iter(_pooled_quantiles(at_sites, [0.5])), None)
 
 
+def has_long_tail(at_sites: Mapping[str, ColumnView]) -> bool:
+    """Whether a column with no negative value reaches as far as a log-normal one of log SD 1.6."""
+    if not (quantiles := _pooled_quantiles(at_sites, [0, 0.25, 0.5, 0.75, 0.97])):
+        return False
+    least, low, median, high, top = quantiles
+    return least >= 0 and high > median > 0 and top - median > _LONG_TAIL * (high - low)
+
+
 def missing_terms(study: Study, column: str, at_sites: Mapping[str, ColumnView]) -> list[Term]:
     """The indicator of missing cells, if there are any that the sites' intercepts do not absorb."""
     lacking = [each for each in at_sites.values() if each.missing]
@@ -199,6 +210,9 @@ def _checked(
 
 def _likely_range(quantiles: tuple[float, ...]) -> Floats:
     """Beyond the outer quantiles by twice the gap to the next, or the mean gap if that is more."""
-    gaps = [high - low for low, high in pairwise(quantiles)]
+    gaps = [high - low for low, high in pairwise(sorted(set(quantiles)))]
     below, above = (2 * max(gap, float(np.mean(gaps))) for gap in (gaps[0], gaps[-1]))
-    return np.array([quantiles[0] - below, quantiles[-1] + above])
+    # A skewed column's gaps grow by ratios, and not by steps.
+    before, last = sorted(set(quantiles))[-2:]
+    by_ratio = last * (last / before) ** 2 if before > 0 else last
+    return np.array([quantiles[0] - below, max(last + above, by_ratio)])

@@ -198,5 +198,6 @@ def _coefficients(
             p_value=p_value,
             selected_by=selectors.get(term, []),
             status=status,
+            also_carries=inference.unanswered.carries.get(j, []) if estimate is not None else [],
         )
     return [by_term[term] for term in state.design.terms if term in by_term]

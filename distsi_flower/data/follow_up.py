@@ -1,6 +1,7 @@
 """The columns `time` and `entry` of a Cox model: their checks, and the order of their values."""
 
 import json
+import re
 
 import numpy as np
 
@@ -15,18 +16,32 @@ from .raw import RawTable
 # Times that agree to this share are one time. A difference of two dates in years rounds so.
 _SAME_TIME = 1e-10
 
+_CENSORED = re.compile(r"[>≥]=?\s*[\d.,]+|[\d.,]+\s*[+*]")
+
 _USE_DURATIONS = (
     "Use the days from each patient's start of follow-up, such as admission, which a spreadsheet "
     "gives as one date less the other."
 )
 
 
-def time_columns(reader: ColumnReader, task: Task) -> dict[str, Column]:
+def time_columns(raw: RawTable, reader: ColumnReader, task: Task) -> dict[str, Column]:
     """The columns that `time` and `entry` name."""
     columns = {}
     for key, name in (("time", task.time), ("entry", task.entry)):
         if name:
-            column = columns[name] = reader.read(reader.catalogue.find(name, key), as_labels=False)
+            column = columns[name] = reader.read(
+                j := reader.catalogue.find(name, key), as_labels=False
+            )
+            texts = raw.texts.get(j)
+            if (
+                texts
+                and (column.fault or column.labels)
+                and any(map(_CENSORED.fullmatch, texts.labels))
+            ):
+                raise InputError(
+                    f"The {key} {name!r} has marks of censoring, as in 365+ or >365. Keep the "
+                    "number alone, since the outcome says who is censored."
+                )
             if column.labels and are_dates(column.labels.labels):
                 raise InputError(f"The {key} {name!r} holds dates. {_USE_DURATIONS}")
             if column.labels:

@@ -70,7 +70,8 @@ def _events(
     if not (TYPED_MARKERS - set(map(fold, stated))).isdisjoint(map(fold, keys)):
         raise InputError(
             f"The outcome {task.outcome!r} has a label that usually means missing, and it would "
-            "count as no event. List it under `missing_values`, or recode it."
+            "count as no event. If it does mean missing, list it under `missing_values`. If it "
+            "means no event, give it another label with the site's `recode`."
         )
     events = stated.union(*(each for each in yes_no_groups([keys, stated]) if stated & set(each)))
     if not (events - stated).isdisjoint(keys):

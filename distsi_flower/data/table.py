@@ -64,7 +64,7 @@ class StudyTable:
         self.catalogue = reader.catalogue
         y = reader.catalogue.find(task.outcome, "outcome")
         self.columns = {task.outcome: reader.read(y, as_labels=bool(task.event))}
-        self.columns |= offset_columns(raw, reader, task) | time_columns(reader, task)
+        self.columns |= offset_columns(raw, reader, task) | time_columns(raw, reader, task)
         self.clusters: Indices | None = None
         if task.cluster:
             self.columns[task.cluster] = cluster_column(raw, task, policy, task.cluster)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from distsi_flower.methods import METHODS
-from distsi_flower.phrases import printable
+from distsi_flower.phrases import listed, printable
 from distsi_flower.settings.term_keys import MISSING
 
 from . import wording
@@ -69,8 +69,18 @@ def line_groups(record: ResultsRecord) -> list[list[Line]]:
     """
     baselines = list(wording.comparisons(record).values())
     lines = [_term_line(record, i, baselines) for i in range(len(record.coefficients))]
-    if not METHODS[record.study.method].selects_whole_columns:
-        return [[line] for line in lines]
+    is_whole = METHODS[record.study.method].selects_whole_columns
+    groups = _by_column(record, lines) if is_whole else [[line] for line in lines]
+    return [[_with_copies(record, line) for line in group] for group in groups]
+
+
+def _with_copies(record: ResultsRecord, line: Line) -> Line:
+    if line.position is None or not (others := record.coefficients[line.position].also_carries):
+        return line
+    return replace(line, label=f"{line.label} (with {printable(listed(others, 3))})")
+
+
+def _by_column(record: ResultsRecord, lines: list[Line]) -> list[list[Line]]:
     by_column: dict[str, list[Line]] = {}
     for line, row in zip(lines, record.coefficients, strict=True):
         by_column.setdefault(wording.column_of(record, row), []).append(line)

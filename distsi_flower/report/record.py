@@ -23,7 +23,8 @@ MISLABELLED = "comparison not in the data"
 class Coefficient(BaseModel):
     """One term's estimate. Where it has one, a limit of None is unbounded.
 
-    `column` is the one that the term comes from. Results from release 0.1.0 lack it.
+    `column` is the one that the term comes from. Results from release 0.1.0 lack it. Its estimate
+    `also_carries` the effects of any aliased terms that copy it.
     """
 
     term: str
@@ -35,6 +36,7 @@ class Coefficient(BaseModel):
     selected_by: list[str]
     status: str
     column: str | None = Field(default=None, exclude_if=is_absent)
+    also_carries: list[str] = Field(default=[], exclude_if=is_unused)
 
     @property
     def has_numbers(self) -> bool:

@@ -181,6 +181,11 @@ def _on_marks(record: ResultsRecord) -> Iterator[str]:
             "adjusted only for the others and for what the Lasso chose. The Lasso looks for what "
             "predicts the outcome and can miss a confounder, so this may not be its causal effect."
         )
+    if any(row.also_carries for row in rows):
+        yield (
+            'A term "with" others cannot be told apart from them. Its estimate, and its column\'s '
+            "overall p-value, include their effects."
+        )
     marks = {mark_of(record, position) for position in range(len(rows))}
     if MOVED_MARK in marks:
         yield (

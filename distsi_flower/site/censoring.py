@@ -9,12 +9,13 @@ import math
 
 import numpy as np
 
-from distsi_flower.data.patterns import PROGRAM_MARKERS, is_usual_missing_code
+from distsi_flower.data.patterns import MARKERS, is_usual_missing_code
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.description import Notice
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Mask
+from distsi_flower.stats.families import FAMILIES
 
 from .cohort import Cohort
 from .survival import last_rows
@@ -24,7 +25,7 @@ _NEARLY_ALL = 0.9
 # From so many patients, a pattern is no chance.
 _MANY = 10
 
-# Two groups' shares of blank times differ if the gap is this wide, and so many standard errors.
+# Two groups' shares of blanks differ if the gap is this wide, and so many standard errors.
 _WIDE_GAP, _BEYOND_CHANCE = 0.15, 4
 
 _ALL_WRONG = "and every estimate would be wrong"
@@ -35,31 +36,44 @@ _LAST_CONTACT = (
 
 
 def check_censoring(table: StudyTable) -> None:
-    """Refuse a Cox model that would lose nearly all the censored, or nearly all the events."""
+    """Refuse a model of follow-up that would lose nearly all the censored, or the events."""
     task, count, fewest = table.task, table.patients.count, table.policy.min_patients
-    if not task.time:
-        return
-    if has_blanks_for_no_event(table):
+    # A Poisson model of one event each, over a time at risk, is such a model too.
+    is_rate = FAMILIES[task.family].models_rates and (task.exposure or task.offset)
+    if (task.time or (is_rate and not np.any(table.y > 1))) and has_blanks_for_no_event(table):
         raise InputError(
             f"{task.outcome!r} has a value for the patients with an event, and none for nearly all "
             f"the others. Those would be dropped, {_ALL_WRONG}. {blanks_as_no_event(table)}. If "
             "their outcome is truly unknown, take those rows out of the file."
         )
-    for name in filter(None, (task.time, task.entry)):
-        is_blank = table.columns[name].missing
-        if count(is_blank) >= fewest and (who := _only_one_outcome_has(is_blank, table.y)):
-            remedy = _LAST_CONTACT if name == task.time else "Give everyone an entry, if only 0."
+    if not task.time:
+        return
+    is_event = table.y > 0
+    for is_censored in _censored(table):
+        for name in filter(None, (task.time, task.entry)):
+            is_blank = table.columns[name].missing
+            without, with_event = _share(is_blank, is_censored), _share(is_blank, is_event)
+            if without > _NEARLY_ALL and with_event < 0.5:
+                who, rows = "with no event", is_blank & is_censored
+            elif with_event > _NEARLY_ALL and without < 1 - _NEARLY_ALL:
+                who, rows = "with an event", is_blank & is_event
+            else:
+                continue
+            if count(rows) >= fewest:
+                remedy = (
+                    _LAST_CONTACT if name == task.time else "Give everyone an entry, if only 0."
+                )
+                raise InputError(
+                    f"{name!r} is blank, or is under `missing_values`, for nearly all the patients "
+                    f"{who}. Those would be dropped, {_ALL_WRONG}. {remedy}"
+                )
+        is_zero = table.times == 0
+        is_telling = _share(is_zero, is_censored) > _NEARLY_ALL and _share(is_zero, is_event) < 0.5
+        if is_telling and count(is_zero & is_censored) >= fewest:
             raise InputError(
-                f"{name!r} is blank, or is under `missing_values`, for nearly all the patients "
-                f"{who}. Those would be dropped, {_ALL_WRONG}. {remedy}"
+                f"{task.time!r} is 0 for nearly all the patients with no event. They would never "
+                f"be at risk, {_ALL_WRONG}. {_LAST_CONTACT}"
             )
-    is_zero = table.times[table.complete] == 0
-    without, with_event = _shares(is_zero, table.y[table.complete])
-    if without > _NEARLY_ALL and with_event < 0.5 and count(table.complete[is_zero]) >= fewest:
-        raise InputError(
-            f"{task.time!r} is 0 for nearly all the patients with no event. They would never be "
-            f"at risk, {_ALL_WRONG}. {_LAST_CONTACT}"
-        )
 
 
 def has_blanks_for_no_event(table: StudyTable) -> bool:
@@ -73,12 +87,13 @@ def blanks_as_no_event(table: StudyTable) -> str:
     """The advice by which a site reads its outcome's missing values as no event."""
     task, raw = table.task, table.raw
     j = table.catalogue.position_of(task.outcome)
-    # Only the words that programs write for a missing value are named, and no cell's own text.
-    words = sorted(
-        PROGRAM_MARKERS.intersection(map(fold, raw.texts[j].labels if j in raw.texts else ()))
-    )
+    # Only the usual words for a missing value are named, and never a cell's own text.
+    words = sorted(MARKERS.intersection(map(fold, raw.texts[j].labels if j in raw.texts else ())))
     if not (codes := ([] if raw.is_filled(j).all() else [""]) + words):
-        return f"List `missing_values` by column, so that they spare no event in {task.outcome!r}"
+        return (
+            f"Take the code for no event in {task.outcome!r} out of `missing_values`, listing "
+            "them by column if need be"
+        )
     recode = {task.outcome: dict.fromkeys(codes, "no event" if task.event else 0)}
     return (
         f"If a blank means no event, put `recode: {json.dumps(recode, ensure_ascii=False)}` "
@@ -87,49 +102,66 @@ def blanks_as_no_event(table: StudyTable) -> str:
 
 
 def about_censoring(cohort: Cohort) -> dict[Notice, bool]:
-    """Signs of the same faults in some of the rows, or of others that are less certain."""
+    """Signs of the same faults in some of a Cox model's rows, or of less certain ones."""
     table, count = cohort.table, cohort.patients.count
-    assert table.task.time
-    is_unknown = np.isnan(table.y) & ~table.columns[table.task.time].missing
-    many = max(_MANY, table.policy.min_patients)
-    blanks = [table.columns[name].missing for name in (table.task.time, table.task.entry) if name]
+    many, is_blank = max(_MANY, table.policy.min_patients), np.isnan(table.y)
+    # A row with no time either may be of a patient who was never followed.
+    has_time, censored = ~np.isnan(table.times), count(table.y == 0)
     rows = last_rows(cohort)
-    censored, events = (table.times[rows[table.y[rows] == y]] for y in (0, 1))
+    events = table.times[rows[table.y[rows] > 0]]
+    kinds = [table.times[rows[is_censored[rows]]] for is_censored in _censored(table)]
     return {
-        "events_often_blank": count(is_unknown) >= max(many, count(table.y == 0) / 5),
-        "times_often_blank": any(
-            count(is_blank) >= many and _differs_by_outcome(is_blank, table.y)
-            for is_blank in blanks
+        "events_often_blank": count(is_blank & has_time) >= max(many, censored / 5)
+        or count(is_blank) >= max(many, censored / 2),
+        "censored_times_unlike": any(
+            min(len(times), len(events)) >= many and _are_unlike(times, events) for times in kinds
         ),
-        "censored_times_unlike": min(len(censored), len(events)) >= many
-        and _are_unlike(censored, events),
     }
 
 
-def _shares(is_so: Mask, y: Floats) -> tuple[float, float]:
-    """The share of the rows without an event that are so, and of those with one. NaN for none."""
-    without, with_event = (is_so[y == each] for each in (0, 1))
-    return (
-        without.mean() if len(without) else math.nan,
-        with_event.mean() if len(with_event) else math.nan,
+def has_blanks_for_zero(cohort: Cohort) -> bool:
+    """Whether a count is never zero, and is blank for about as many patients as it would be."""
+    table, count = cohort.table, cohort.patients.count
+    ones, fewest = count(table.y == 1), max(_MANY, table.policy.min_patients)
+    return bool(
+        ones and not np.any(table.y == 0) and count(np.isnan(table.y)) >= max(fewest, ones / 2)
     )
 
 
-def _only_one_outcome_has(is_so: Mask, y: Floats) -> str | None:
-    """The patients of whom nearly all are so, in words, if most of the others are not."""
-    without, with_event = _shares(is_so, y)
-    if without > _NEARLY_ALL and with_event < 0.5:
-        return "with no event"
-    return "with an event" if with_event > _NEARLY_ALL and without < 1 - _NEARLY_ALL else None
+def blank_by_outcome(table: StudyTable) -> list[str]:
+    """The columns whose blanks drop far more of the censored than of the events, or the reverse."""
+    fewest = max(_MANY, table.policy.min_patients)
+    return [
+        name
+        for name, column in table.columns.items()
+        if table.patients.count(column.missing) >= fewest
+        and any(_differs(column.missing, each, table.y > 0) for each in _censored(table))
+    ]
 
 
-def _differs_by_outcome(is_so: Mask, y: Floats) -> bool:
-    without, with_event = _shares(is_so, y)
-    if not abs(without - with_event) > _WIDE_GAP:
+def _censored(table: StudyTable) -> list[Mask]:
+    """The rows with no event and, if those have several labels, the rows with the commonest.
+
+    A competing event counts as censoring, but is recorded as an event is.
+    """
+    is_censored = table.y == 0
+    labels = table.columns[table.task.outcome].labels
+    if labels is None or np.count_nonzero(counts := labels.on(is_censored).counts()) < 2:
+        return [is_censored]
+    return [is_censored, labels.codes == counts.argmax()]
+
+
+def _share(is_so: Mask, among: Mask) -> float:
+    return float(is_so[among].mean()) if among.any() else math.nan
+
+
+def _differs(is_so: Mask, one: Mask, other: Mask) -> bool:
+    """Whether two groups' shares differ widely, and beyond chance."""
+    if not (gap := abs(_share(is_so, one) - _share(is_so, other))) > _WIDE_GAP:
         return False
-    overall = is_so[~np.isnan(y)].mean()
-    variance = overall * (1 - overall) * (1 / np.sum(y == 0) + 1 / np.sum(y == 1))
-    return bool(abs(without - with_event) > _BEYOND_CHANCE * math.sqrt(variance))
+    overall = _share(is_so, one | other)
+    variance = overall * (1 - overall) * (1 / one.sum() + 1 / other.sum())
+    return bool(gap > _BEYOND_CHANCE * math.sqrt(variance))
 
 
 def _are_unlike(censored: Floats, events: Floats) -> bool:

@@ -1,5 +1,7 @@
 """Predictors that were made from other columns: from a Cox model's times, or as plain copies."""
 
+from itertools import compress
+
 import numpy as np
 
 from distsi_flower.stats.arrays import Floats, Indices, Mask
@@ -23,51 +25,54 @@ _EVENTS_PER_COLUMN = 5
 
 
 def made_from_times(cohort: Cohort) -> list[str]:
-    """The predictors that rise or fall with the follow-up, alone or as a sum of several."""
-    table, task = cohort.table, cohort.table.task
-    rows = last_rows(cohort)
-    events, censored = (rows[table.y[rows] == y] for y in (1, 0))
+    """The predictors that rise or fall with the follow-up, alone or less another predictor."""
+    table, last = cohort.table, last_rows(cohort)
+    events, censored = (last[table.y[last] == y] for y in (1, 0))
     if len(events) < max(_MIN_EVENTS, table.policy.min_patients):
         return []
-    events, censored = (each[:: len(each) // _SAMPLE + 1] for each in (events, censored))
-    rows, is_event = (
-        np.append(events, censored),
-        np.arange(len(events) + len(censored)) < len(events),
-    )
-    times = table.times[rows]
+    rows = np.concatenate([each[:: len(each) // _SAMPLE + 1] for each in (events, censored)])
+    times, is_event = table.times[rows], table.y[rows] > 0
     names = list(table.predictors.positions)
     x = np.column_stack([_as_numbers(cohort, name, rows, times) for name in names])
-    is_made = _slips(x, times, is_event) < _SLIPS
-    if task.entry:
-        entries = table.raw.numbers[rows, table.catalogue.position_of(task.entry)]
+    slips = _slips(x, times, is_event)
+    if table.task.entry:
+        entries = _first_entries(cohort, table.task.entry)[rows]
         # What is known at entry may follow the times closely, as age does where it is the clock.
-        is_made &= _slips(x, times, is_event) < _slips(x, entries, is_event)
+        slips[_slips(x, entries, is_event) <= slips] = 1
         times = times - entries
-        is_made |= _slips(x, times, is_event) < _SLIPS
-    if not is_made.any():
-        is_plain = np.array([n not in cohort.labels for n in names]) & np.isfinite(x[is_event]).all(
-            0
-        )
-        is_made[is_plain] = _add_up_to(x[is_event][:, is_plain], times[is_event])
-    return [name for name, made in zip(names, is_made, strict=True) if made]
+        slips = np.minimum(slips, _slips(x, times, is_event))
+    if not (is_made := slips < _SLIPS).any():
+        is_plain = np.array([name not in cohort.labels for name in names])
+        is_plain &= ~np.isnan(x[is_event]).any(axis=0)
+        is_made[is_plain] = _measured_at_the_end(x[is_event][:, is_plain], times[is_event])
+    return list(compress(names, is_made))
 
 
 def copies(cohort: Cohort) -> tuple[tuple[str, ...], ...]:
     """The sets of predictors that vary, and are equal in every row of the cohort."""
-    table, rows = cohort.table, cohort.rows
-    positions, start = table.predictors.positions, rows[:_SAMPLE]
-    cells = table.raw.numbers.T[np.ix_(np.fromiter(positions.values(), np.intp), start)]
+    table, start = cohort.table, cohort.rows[:_SAMPLE]
+    positions = table.predictors.positions
+    first_cells = table.raw.numbers.T[np.ix_(np.fromiter(positions.values(), np.intp), start)]
     alike: dict[bytes, list[str]] = {}
-    for name, own in zip(positions, cells, strict=True):
-        is_category = name in cohort.labels and name not in table.zero_one
-        alike.setdefault(
-            (_cells(cohort, name, start) if is_category else own).tobytes(), []
-        ).append(name)
+    for name, cells in zip(positions, first_cells, strict=True):
+        own = _cells(cohort, name, start) if name in cohort.labels else cells
+        alike.setdefault(own.tobytes(), []).append(name)
     equal: dict[bytes, list[str]] = {}
     for name in (name for names in alike.values() if len(names) > 1 for name in names):
-        if len(np.unique(own := _cells(cohort, name, rows))) > 1:
+        if len(np.unique(own := _cells(cohort, name, cohort.rows))) > 1:
             equal.setdefault(own.tobytes(), []).append(name)
     return tuple(tuple(names) for names in equal.values() if len(names) > 1)
+
+
+def _first_entries(cohort: Cohort, name: str) -> Floats:
+    """For each row of the file, when its patient was first at risk."""
+    table, ids = cohort.table, cohort.patients.ids
+    entries, firsts = (
+        table.raw.numbers[:, table.catalogue.position_of(name)],
+        np.full(len(ids), np.inf),
+    )
+    np.minimum.at(firsts, ids[cohort.rows], entries[cohort.rows])
+    return firsts[ids]
 
 
 def _cells(cohort: Cohort, name: str, rows: Indices) -> Floats | Indices:
@@ -106,8 +111,8 @@ def _slips(x: Floats, times: Floats, is_event: Mask) -> Floats:
     return slips
 
 
-def _add_up_to(x: Floats, times: Floats) -> Mask:
-    """The columns of a sum that gives the times, as the ages at entry and at last contact do."""
+def _measured_at_the_end(x: Floats, times: Floats) -> Mask:
+    """The columns that give the times when others are subtracted, as age at last contact does."""
     x, times = x - x.mean(axis=0), times - times.mean()
     rows, columns = x.shape
     if not columns or rows < _MIN_EVENTS + _EVENTS_PER_COLUMN * columns:
@@ -116,5 +121,5 @@ def _add_up_to(x: Floats, times: Floats) -> Mask:
     shares = np.linalg.lstsq(x, times)[0]
     left = np.sum((times - x @ shares) ** 2) * (rows - 1) / (rows - columns - 1)
     return np.asarray(
-        (np.abs(shares) > np.abs(shares).max() / 2) & (left < (1 - _EXPLAINED) * (times @ times))
+        (shares > np.abs(shares).max() / 2) & (left < (1 - _EXPLAINED) * (times @ times))
     )

@@ -19,7 +19,7 @@ from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.families import FAMILIES, GLMS
 
-from .censoring import about_censoring
+from .censoring import about_censoring, blank_by_outcome, has_blanks_for_zero
 from .coding import coding_of
 from .cohort import Cohort
 from .derived import copies, made_from_times
@@ -160,6 +160,7 @@ def _notices(
         notices["rare_values"] = sorted(cohort.masked | cohort.left_out_for)[:_MAX_NAMED]
     if cohort.has_enough_patients and table.task.time:
         notices["made_from_times"] = made_from_times(cohort)[:_MAX_NAMED]
+        notices["blank_by_outcome"] = blank_by_outcome(table)[:_MAX_NAMED]
     if not table.task.cluster:
         offered = table.catalogue.positions.values()
         notices["repeated_identifier"] = repeated_identifiers(table.raw, table.complete, offered)
@@ -189,6 +190,7 @@ def _about_rates(cohort: Cohort) -> dict[Notice, bool]:
     return {
         "offset_not_logged": own is not None and seems_not_logged(family, name or "", own, y),
         "zero_one_outcome": bool(np.all((y == 0) | (y == 1))),
+        "zeros_blank": has_blanks_for_zero(cohort),
         "varying_offset": bool(y.max() <= 1 and np.ptp(table.offset[cohort.rows])),
     }
 

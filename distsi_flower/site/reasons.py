@@ -3,6 +3,8 @@
 import json
 from collections.abc import Sequence
 
+import numpy as np
+
 from distsi_flower.data.table import StudyTable
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol.description import loss_in_words
@@ -24,6 +26,14 @@ def few_events(table: StudyTable) -> str:
         return (
             f"{task.outcome!r} has a value for the patients with an event, and none for nearly all "
             f"the others. {blanks_as_no_event(table)}"
+        )
+    is_blank = np.isnan(table.y)
+    if task.time and table.patients.count(is_blank) >= table.policy.min_patients:
+        outcome = json.dumps(task.outcome, ensure_ascii=False)
+        return (
+            f"it has no events in {task.outcome!r}, or too few for its policy, and some patients "
+            "have no value there. Check `event`. If a blank stands for the event, give it the "
+            f"event's code with a site's `recode`, as in `recode: {{{outcome}: {{\"\": CODE}}}}`"
         )
     if task.time:
         return (
@@ -60,14 +70,17 @@ def far_outcomes(task: Task) -> str:
     family, outcome = FAMILIES[task.family], json.dumps(task.outcome, ensure_ascii=False)
     reason = (
         "the variance would rest on too few of its patients for its policy, because the outcome "
-        "of one or two lies far from the fit"
+        "of one or two lies far from the fit. Losing sites for their outcomes may bias the "
+        "estimates"
     )
+    if family.has_times:
+        return (
+            f"{reason}. If a few patients were followed far longer than the rest, censor everyone "
+            "at one fixed time"
+        )
     if family.is_binary:
-        return f"{reason}. That happens where events are very few, or a predictor is extreme"
-    reason += (
-        ". Losing sites for their outcomes may bias the estimates. Check the outcome and any "
-        "offset for extreme values, or for a code that stands for missing"
-    )
+        return f"{reason}. Check the predictors for extreme values"
+    reason += ". Check the outcome and any offset for extreme values, or for a code for missing"
     if task.scale_of(task.outcome).transform:
         return reason
     if family.counts_events:

@@ -18,6 +18,7 @@ _MAX_PERIODS = 5
 
 _MIN_FOR_A_TYPICAL_TIME = 20
 _NEARLY_ALL = 0.9
+_MIN_WITHOUT_A_SECOND_EVENT = 20
 
 # As days, every time would be over 27 years. Programs count dates in days from 1900 to 1970.
 _DATES = 10_000, 60_000
@@ -97,7 +98,7 @@ def about_times(cohort: Cohort) -> dict[Notice, bool]:
         ),
         "time_like_a_code": bool(is_far and is_usual_missing_code(float(times[-1]))),
         "overlapping_rows": _has_overlaps(cohort),
-        "event_on_every_row": _has_events_on_every_row(cohort),
+        "events_before_the_end": _has_events_before_the_end(cohort),
     }
 
 
@@ -147,19 +148,22 @@ def _has_overlaps(cohort: Cohort) -> bool:
     return len(np.unique(np.sort(ids)[overlaps])) >= table.policy.min_patients
 
 
-def _has_events_on_every_row(cohort: Cohort) -> bool:
-    """Whether nearly every patient with an event and start-stop rows has one on each of them.
+def _has_events_before_the_end(cohort: Cohort) -> bool:
+    """Whether start-stop rows go on after an event, in a way that events which recur do not.
 
-    With events that recur, a patient's last row is as a rule censored.
+    With those, a patient's last row is as a rule censored, and some patients have several events.
     """
-    table = cohort.table
+    table, fewest = cohort.table, cohort.table.policy.min_patients
     if table.clusters is None or not table.task.entry:
         return False
     ids = table.clusters[cohort.rows]
     rows, events = np.bincount(ids), np.bincount(ids, table.y[cohort.rows])
+    if events.max() < 2:
+        followed_on = events.sum() - table.y[last_rows(cohort)].sum()
+        return bool(followed_on >= max(fewest, _MIN_WITHOUT_A_SECOND_EVENT))
     has_several = (rows > 1) & (events > 0)
     on_every_row = int(np.sum(has_several & (events == rows)))
-    return on_every_row >= max(table.policy.min_patients, _NEARLY_ALL * has_several.sum(), 1)
+    return bool(on_every_row >= max(fewest, _NEARLY_ALL * has_several.sum()))
 
 
 def last_rows(cohort: Cohort) -> Indices:

@@ -20,6 +20,7 @@ _TIE = 1e-9
 
 # In standard deviations. A knot beyond this is rounding, and would change no probability.
 _HORIZON = 1e6
+_FAR = 100
 
 # An inverse with a larger entry than this, before an update or after, is computed afresh.
 _LARGEST_UPDATED = 1e4
@@ -141,6 +142,9 @@ class _Paths:
             active, inverses = active[going], inverses[going]
             self._toggle(slots, active, inverses)
             coefficients *= active
+        # Far out, rounding can send a path back and forth at one knot, where nothing hangs on it.
+        if lengths[live].min() > _FAR * self._horizon / _HORIZON:
+            return lengths
         raise ConvergenceError.of("The Lasso's path")
 
     def _next_knots(

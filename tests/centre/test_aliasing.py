@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from distsi_flower.report.lines import line_groups
 from distsi_flower.report.record import MISLABELLED
 from distsi_flower.report.results import record_of
 from support import advised, fit, hospitals, warned
@@ -111,3 +112,25 @@ def test_a_copy_that_drops_out_whole_leaves_its_twin_and_names_it():
     results = fit(tables, predictors=columns, always_include=columns)
     assert having(results, "ok") == {"x0", "ward=east", "ward=west"}
     assert "part of that of 'ward=east', 'ward=west', 'x0'" in warned(results, "No estimate")
+    assert {"x0 (with x9)", "ward=east (with zone=east)"} <= labels_of(results)
+
+
+def labels_of(results):
+    return {line.label for group in line_groups(record_of(results)) for line in group}
+
+
+def test_columns_that_are_missing_together_share_one_true_label():
+    tables = {s: t.assign(**t[["x4", "x5"]].where(t["y"] > -1)) for s, t in hospitals().items()}
+    results = fit(tables, incomplete="indicate", always_include=["x4", "x5"])
+    assert any(label.endswith("(with x5=(missing))") for label in labels_of(results))
+    assert "overall p-value, include their effects" in " ".join(results.summary().split())
+
+
+def test_nested_categories_are_told_to_keep_one():
+    tables = {
+        s: t.assign(zone=t["ward"] + np.resize(["1", "2"], len(t))) for s, t in hospitals().items()
+    }
+    warning = warned(fit(tables, always_include=["ward", "zone"]), "do not hold the comparison")
+    assert "'zone' also repeats some of what is in 'ward'" in warning
+    assert "`reference" not in warning
+    assert not having(fit(tables, always_include=["zone"], exclude=["ward"]), MISLABELLED)

@@ -58,3 +58,12 @@ def test_a_site_refuses_to_skip_the_split_if_anything_is_selected():
     plan = json.loads(converse(hospitals())[-1][0].plan.text)
     with pytest.raises(ValidationError, match="not forced"):
         Plan.model_validate(plan | {"is_prespecified": True})
+
+
+def test_a_column_that_only_names_the_site_brings_no_split_back():
+    tables = {
+        site: table[[*COLUMNS, "y"]].assign(hospital=site) for site, table in hospitals().items()
+    }
+    results = fit(tables, always_include=COLUMNS, seed=5)
+    assert results.table.equals(fit(tables, **FIXED).table)
+    assert "'hospital'" in warned(results, "Constant within each site")

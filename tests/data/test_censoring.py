@@ -38,7 +38,13 @@ def for_the_censored(value, column="days", share=1):
 @pytest.mark.parametrize("family", ["cox", "binomial"])
 @pytest.mark.parametrize(
     ("event", "blank", "keys"),
-    [(1, None, {}), (1, "NA", {}), (1, ".", {}), ("dead", None, {"event": "dead"})],
+    [
+        (1, None, {}),
+        (1, "NA", {}),
+        (1, ".", {}),
+        (1, "-", {"missing_values": ["-"]}),
+        ("dead", None, {"event": "dead"}),
+    ],
 )
 def test_blanks_for_no_event_get_advice_that_works(tmp_path, right, family, event, blank, keys):
     tables = cohorts(y=lambda table: [event if each else blank for each in table["y"]])
@@ -60,7 +66,7 @@ def test_one_site_with_blanks_for_no_event_is_enough():
 
 
 def test_a_marker_for_every_column_that_swallows_the_censored_is_blamed(right):
-    with pytest.raises(InputError, match="List `missing_values` by column"):
+    with pytest.raises(InputError, match="out of `missing_values`, listing them by column"):
         fit(cohorts(), "cox", missing_values=[0], **KEYS)
     assert fit(cohorts(), "cox", missing_values={"x0": [0]}, **KEYS).params.to_numpy() == right
 
@@ -88,8 +94,13 @@ def test_an_entry_for_the_dead_alone_is_refused():
 @pytest.mark.parametrize(
     ("columns", "words"),
     [
-        ({"y": for_the_censored(np.nan, "y", 0.5)}, "a value in 'days' but none in 'y'"),
-        ({"days": for_the_censored(np.nan, share=0.6)}, "blank far more often"),
+        ({"y": for_the_censored(np.nan, "y", 0.5)}, "no value in 'y'"),
+        ({"days": for_the_censored(np.nan, share=0.6)}, "Blank far more often"),
+        ({"x1": for_the_censored(np.nan, "x1", 0.6)}, "Blank far more often"),
+        (
+            {"days": for_the_censored(np.nan, share=0.5), "y": for_the_censored(np.nan, "y", 0.5)},
+            "no value in 'y'",
+        ),
         ({"days": for_the_censored(0, share=0.6)}, "unlike the others'"),
         ({"days": for_the_censored(99)}, "unlike the others'"),
         ({"days": for_the_censored(9999)}, "unlike the others'"),
@@ -100,7 +111,52 @@ def test_an_entry_for_the_dead_alone_is_refused():
     ],
 )
 def test_less_certain_slips_get_a_warning(columns, words):
-    assert "At 'a', 'b'" in warned(fit(cohorts(**columns), "cox", **KEYS), words)
+    assert "t 'a', 'b'" in warned(fit(cohorts(**columns), "cox", **KEYS), words)
+
+
+@pytest.mark.parametrize(
+    ("days", "words"),
+    [(np.nan, "time to their last contact"), (0, "never be at risk"), (999, "unlike the others")],
+)
+def test_a_competing_event_hides_no_slip_among_the_living(days, words):
+    tables = cohorts(
+        y=lambda t: np.where(t["y"], np.where(t.index % 3, "cancer", "other"), "alive"),
+        days=lambda table: table["days"].where(table["y"] != "alive", days),
+    )
+    try:
+        text = " ".join(fit(tables, "cox", event="cancer", **KEYS).warnings)
+    except InputError as error:
+        text = str(error)
+    assert words in text
+
+
+def test_a_filter_on_what_only_the_dead_have_gets_a_warning():
+    tables = cohorts(cause=lambda t: np.where(t["y"], np.where(t.index % 9, "ill", "hurt"), None))
+    keys = KEYS | {"where": {"cause": {"not": ["hurt"]}}}
+    assert "At 'a', 'b'" in warned(fit(tables, "cox", **keys), "for want of a value")
+    filled = {site: table.fillna({"cause": "alive"}) for site, table in tables.items()}
+    assert warned(fit(filled, "cox", **keys), "every estimate") == ""
+
+
+def test_so_does_a_site_that_exported_only_its_dead():
+    tables = cohorts()
+    tables["b"] = tables["b"][tables["b"]["y"] == 1]
+    assert "At 'b'" in warned(fit(tables, "cox", **KEYS), "lacks the censored")
+
+
+def test_a_poisson_model_notices_blanks_for_zero():
+    keys = {"predictors": ["x0", "x1"]}
+    with pytest.raises(InputError, match="none for nearly all the others"):
+        fit(cohorts(y=lambda t: t["y"].replace(0, np.nan)), "poisson", exposure="days", **keys)
+    counts = {s: t.assign(y=t["y"].replace(0, np.nan)) for s, t in hospitals("poisson").items()}
+    assert "At 'a', 'b', 'c'" in warned(fit(counts, "poisson", **keys), "is never 0")
+
+
+@pytest.mark.parametrize("mark", ["{:g}+", ">{:g}"])
+def test_a_time_with_a_mark_of_censoring_is_not_told_to_be_a_category(mark):
+    tables = cohorts(days=lambda t: t["days"].where(t["y"] == 1, t["days"].map(mark.format)))
+    with pytest.raises(InputError, match="Keep the number alone"):
+        fit(tables, "cox", **KEYS)
 
 
 def test_sound_follow_up_gets_none():
@@ -119,11 +175,13 @@ def in_two_periods(table, first_event):
 def test_a_final_status_on_every_row_gets_a_warning(right):
     keys = KEYS | {"entry": "start", "cluster": "person"}
     merged = {site: in_two_periods(table, table["y"]) for site, table in cohorts().items()}
-    assert "all but each patient's last row" in warned(fit(merged, "cox", **keys), "on every row")
+    assert "At 'a', 'b'" in warned(fit(merged, "cox", **keys), "not their last")
+    first = {s: t.assign(y=t["y"] * (t["start"] == 0)) for s, t in merged.items()}
+    assert "At 'a', 'b'" in warned(fit(first, "cox", **keys), "not their last")
     mended = fit({s: in_two_periods(t, 0) for s, t in cohorts().items()}, "cox", **keys)
     assert (mended.params.to_numpy(), warned(mended, "every estimate")) == (right, "")
     recurring = {s: in_two_periods(t, t.index % 2) for s, t in cohorts().items()}
-    assert warned(fit(recurring, "cox", **keys), "on every row") == ""
+    assert warned(fit(recurring, "cox", **keys), "not their last") == ""
 
 
 @pytest.mark.parametrize(
@@ -145,9 +203,13 @@ def test_a_predictor_made_from_the_times_is_named_whether_or_not_the_fit_ends(ri
     except DistSIError as error:
         text = str(error)
     advice = advised(text.partition("seem to be made from the follow-up in 'days'")[2])
-    assert "made" in advice["exclude"]
-    assert "x0" not in advice["exclude"]
-    assert fit(tables, "cox", exclude=["made"], **keys).params.to_numpy() == right
+    assert fit(tables, "cox", **keys, **advice).params.to_numpy() == right
+
+
+def test_the_total_follow_up_on_each_start_stop_row_is_named():
+    tables = {s: in_two_periods(t, 0) for s, t in cohorts(total=lambda t: t["days"]).items()}
+    keys = {"family": "cox", "time": "days", "entry": "start", "cluster": "person"}
+    assert described(tables, **keys)["notices"]["made_from_times"] == ["total"]
 
 
 def test_age_at_entry_is_not_blamed_where_age_is_the_clock():

@@ -59,7 +59,9 @@ def warn_of_constants(study: Study, design: Design, descriptions: Descriptions) 
             "leave them out or mask them, so there is no effect to estimate. To keep those "
             "patients as they are, list each column under `exclude`."
         )
-    constant = [column for column in constant if column not in emptied + guarded]
+    # A column that describes the site may still change another's effect.
+    modifiers = set(map(fold, study.built_from()["interactions"]))
+    constant = [c for c in constant if c not in emptied + guarded and fold(c) not in modifiers]
     values = _values_by_site(design, descriptions) if constant else {}
     same = [c for c in constant if len(set(values.get(fold(c), {}).values())) == 1]
     same = [c for c in same if len(values[fold(c)]) == len(descriptions)]

@@ -115,11 +115,13 @@ def _warn_of_sites_spreads(fit: Fit, descriptions: Descriptions, rows: Indices) 
     model, information = fit.model, fit.own_information
     if (constant := (information == 0) & model.fitted & ~_is_about_gaps(fit, descriptions)).any():
         yield f"Constant at some sites, which then say nothing about them: {fit.places(constant)}."
-    # A column of 0 and 1 has no units. Its spread only says how common it is.
+    # The spread of a column of 0 and 1 only says how common it is, and that of a spline's column
+    # is often that of its largest value.
     zero_one = set.intersection(
         *(set(map(fold, descriptions[s].zero_one)) for s in fit.last.replies)
     )
-    is_number = [t.is_measurement and fold(t.column) not in zero_one for t in fit.problem.terms]
+    skipped = zero_one | {fold(term.column) for term in fit.problem.terms if term.knots}
+    is_number = [t.is_measurement and fold(t.column) not in skipped for t in fit.problem.terms]
     if (odd := _has_other_units(information / rows[:, None]) & is_number & model.reportable).any():
         yield (
             f"The spread of {fit.places(odd)} is over {_MAX_SPREAD} times that at another site. "

@@ -1,5 +1,6 @@
 """Warnings about the sites' tables, from their descriptions alone."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import get_args
@@ -9,7 +10,7 @@ from distsi_flower.protocol.description import Notice, loss_in_words
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 
-from ..built_terms import median_of, views
+from ..built_terms import has_long_tail, median_of, views
 from ..design import Descriptions, Design
 
 _MAX_LOSSES = 8
@@ -72,6 +73,10 @@ _READING: dict[Notice, str] = {
     "offset_not_logged": (
         "At {sites}, the offset looks like a time at risk, and not like its log. If so, every "
         "estimate is wrong: name the column under `exposure` in place of `offset`."
+    ),
+    "zeros_blank": (
+        "At {sites}, the outcome is never 0 and is often blank, and those rows are dropped. If a "
+        "blank means 0, every estimate is wrong: fill it in with a site's `recode`."
     ),
     "rare_outcome_labels": (
         "At {sites}, the outcome has rare labels that count as no event. Check them for slips."
@@ -146,6 +151,22 @@ def warn_of_unknown_fills(design: Design, descriptions: Descriptions) -> Iterato
             f"No site has enough values of {quoted(unknown)} to give a typical one, so a missing "
             "cell counts as 0. The term for the missing cells then compares them with patients at "
             "0, and should not be quoted. The other terms' coefficients mean the same."
+        )
+
+
+def warn_of_long_tails(study: Study, design: Design, descriptions: Descriptions) -> Iterator[str]:
+    """A spline's last stretch then rests on a few patients, whose variance a sandwich misses."""
+    columns = list(design.splines)
+    if skewed := [
+        column
+        for column, at_sites in zip(columns, views(columns, descriptions), strict=True)
+        if has_long_tail(at_sites) and not study.scale_of(column).transform
+    ]:
+        transform = json.dumps(study.transform | dict.fromkeys(skewed, "log1p"), ensure_ascii=False)
+        yield (
+            f"The curve of {quoted(skewed)} has a long tail that rests on few patients, so its "
+            "overall p-value may be far too small. A curve in the log is safer: "
+            f"`transform: {transform}`."
         )
 
 

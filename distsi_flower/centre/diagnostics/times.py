@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from itertools import chain
 
 from distsi_flower.phrases import listed, placed, quoted
 from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Notice
@@ -12,6 +13,10 @@ from ..design import Descriptions
 
 # Weeks are seven days. Sites' follow-up often differs twofold, and is rounded to a power of two.
 _OTHER_UNIT = 3 * STEPS_PER_DOUBLING
+
+# Patients, and shares of them who had the event.
+_MANY, _NEARLY_ALL, _USUAL_AT_MOST = 20, 0.97, 0.8
+_BY_CHANCE = 1e-4
 
 _CENSORING_WORDS = ("cens", "cnsr")
 
@@ -29,21 +34,17 @@ _NOTICES: dict[Notice, str] = {
         "two grafts. If the rows are one patient's successive periods, name their starts under "
         "`entry`, and check that none overlap."
     ),
-    "event_on_every_row": (
-        "At {sites}, nearly every patient with an event and several rows has an event on every "
-        "row, as when a merge copies the final status. Each row then counts as another event, and "
-        "every estimate is wrong. Unless events recur, set {outcome} to no event on all but each "
-        "patient's last row."
+    "events_before_the_end": (
+        "At {sites}, many patients have an event on a row that is not their last, as when a merge "
+        "copies the final status to every row. Each such row counts as an event, and every "
+        "estimate is wrong. Unless events recur, mark the event in {outcome} on the row that ends "
+        "in it alone, and keep no later row."
     ),
     "events_often_blank": (
-        "At {sites}, many patients have a value in {time} but none in {outcome}, and are dropped. "
-        "If a blank means no event, every estimate is wrong: fill in the blanks, or give them the "
-        "code for no event with a site's `recode`, as in `recode: {{{outcome}: {{'': 0}}}}`."
-    ),
-    "times_often_blank": (
-        "At {sites}, a time is blank far more often with one outcome than with the other. Those "
-        "patients are dropped, which biases every estimate. Give each censored patient the time "
-        "to their last contact, and each event its time."
+        "At {sites}, many patients have no value in {outcome}, and are dropped. If they are the "
+        "censored, every estimate is wrong: give each the code for no event, and in {time} the "
+        "time to their last contact. A site's `recode` can fill in the code, as in "
+        "`recode: {{{outcome}: {{'': 0}}}}`."
     ),
     "censored_times_unlike": (
         "At {sites}, the censored patients' values of {time} are unlike the others': they look "
@@ -59,6 +60,8 @@ def warn_of_times(study: Study, descriptions: Descriptions) -> Iterator[str]:
             yield sentence.format(
                 sites=quoted(sites), time=repr(study.time), outcome=repr(study.outcome)
             )
+    yield from _warn_of_blanks_by_outcome(study, descriptions)
+    yield from _warn_of_no_censoring(descriptions)
     is_named_for_censoring = any(word in fold(study.outcome) for word in _CENSORING_WORDS)
     if study.time and is_named_for_censoring and not study.event:
         yield (
@@ -67,14 +70,68 @@ def warn_of_times(study: Study, descriptions: Descriptions) -> Iterator[str]:
         )
 
 
+def _warn_of_blanks_by_outcome(study: Study, descriptions: Descriptions) -> Iterator[str]:
+    by_site = {}
+    for site, each in descriptions.items():
+        # Where nearly all of one outcome are lost, another warning has said so.
+        told = {
+            name for lost in each.lost_levels if lost.column == study.outcome for name in lost.blank
+        }
+        by_site[site] = [
+            name for name in each.notices.get("blank_by_outcome", ()) if name not in told
+        ]
+    if any(by_site.values()):
+        yield (
+            f"Blank far more often with one outcome than with the other: {placed(by_site)}. Those "
+            "patients are dropped, which biases every estimate. List such a predictor under "
+            "`exclude`. Give each censored patient the time to their last contact."
+        )
+
+
+def _warn_of_no_censoring(descriptions: Descriptions) -> Iterator[str]:
+    """Sites whose rows nearly all end in an event, with a sign that the censored went missing."""
+    counts = {
+        site: (each.events, patients)
+        for site, each in descriptions.items()
+        if each.events is not None
+        and (patients := each.patients or each.rows or 0) >= _MANY
+        # With recurring events, the count of events says nothing of the censored.
+        and each.events <= patients
+    }
+    full = [site for site, (events, patients) in counts.items() if events >= _NEARLY_ALL * patients]
+    if filtered := [
+        site
+        for site in full
+        if (excluded := descriptions[site].excluded)
+        and (excluded.unknown or 0) >= counts[site][1] / 10
+    ]:
+        yield (
+            f"At {quoted(filtered)}, nearly every patient had the event, and `where` left many "
+            "others out for want of a value. If those are the censored, as when a cause of death "
+            "is blank for the living, every estimate is wrong. Give the blanks a level with a "
+            "site's `recode`, as in `recode: {cause: {'': alive}}`, or remove the condition."
+        )
+    others = [counts[site] for site in counts if site not in full]
+    share = sum(events for events, _ in others) / sum(n for _, n in others) if others else 1
+    alone = [s for s in full if s not in filtered and share ** counts[s][1] < _BY_CHANCE]
+    if alone and share < _USUAL_AT_MOST:
+        yield (
+            f"At {quoted(alone)}, nearly every patient had the event, against {share:.0%} at the "
+            "other sites. If the export there lacks the censored, every estimate is wrong."
+        )
+
+
 def warn_of_copied_times(study: Study, descriptions: Descriptions) -> Iterator[str]:
     by_site = {site: each.notices.get("made_from_times", ()) for site, each in descriptions.items()}
     if columns := {fold(name): name for names in by_site.values() for name in names}:
         exclude = json.dumps([*study.exclude, *columns.values()], ensure_ascii=False)
+        named = study.forced_columns.union(map(fold, chain(*study.built_from().values())))
+        is_named = not named.isdisjoint(columns)
         yield (
             f"These predictors seem to be made from the follow-up in {study.time!r}: "
             f"{placed(by_site)}. What is not known until the end cannot predict it, and spoils "
-            f"every estimate. Leave such a column out, as with `exclude: {exclude}`."
+            f"every estimate. Leave such a column out, as with `exclude: {exclude}`"
+            + (", and take it out of the study's other keys." if is_named else ".")
         )
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsi_flower.methods.fit import Fit
+from distsi_flower.phrases import quoted
 from distsi_flower.protocol.plan import Term
 from distsi_flower.report.record import MISLABELLED
 from distsi_flower.settings.term_keys import MISSING
@@ -34,12 +35,14 @@ class Unanswered:
     """The `statuses` of the terms that get no number, by position, and the `warnings` on them.
 
     The fit has a number for each `mislabelled` term, but of another comparison than its name says.
-    So it has for the overall tests of the `untested` columns.
+    So it has for the overall tests of the `untested` columns. Any other stand-in keeps its number,
+    and also `carries` the effects of some aliased terms, by name.
     """
 
     statuses: dict[int, str]
     mislabelled: Mask
     untested: set[str]
+    carries: dict[int, list[str]]
     warnings: list[str]
 
 
@@ -81,7 +84,12 @@ def unanswered(fit: Fit) -> Unanswered:
         *_warn_of_aliasing(fit, statuses, aliased, relabelling),
         *_warn_of_separation(fit, statuses, references),
     ]
-    return Unanswered(statuses, mislabelled, untested, warnings)
+    carries: dict[int, list[str]] = {}
+    for j, own in aliased.items():
+        if j not in relabelling and not terms[j].knots:
+            for k in np.flatnonzero(own).tolist():
+                carries.setdefault(k, []).append(terms[j].name)
+    return Unanswered(statuses, mislabelled, untested, carries, warnings)
 
 
 def _stand_ins(fit: Fit) -> dict[int, Mask]:
@@ -151,17 +159,27 @@ def _warn_of_aliasing(
             + (f" Such an effect is part of that of {names(np.any(copied, 0))}." if copied else "")
         )
     if (mislabelled := _having(fit, statuses, MISLABELLED)).any():
-        better = _better_references(fit, statuses, relabelling)
         yield (
             f"No estimate for {names(mislabelled)}: the data do not hold the comparison that each "
             "stands for. That happens when a cell of an interaction is empty, or when no site has "
-            "a level together with its reference. "
-            + (
-                f"To make the comparisons that they do hold, set `{_with_references(fit, better)}`."
-                if better
-                else "Merge levels, or leave out the interaction."
-            )
+            f"a level together with its reference. {_remedy(fit, statuses, relabelling)}"
         )
+
+
+def _remedy(fit: Fit, statuses: Mapping[int, str], relabelling: Mapping[int, Mask]) -> str:
+    terms = fit.problem.terms
+    for j, own in relabelling.items():
+        related = {each.column for each in (terms[j], *terms[j].factors)}
+        if others := dict.fromkeys(
+            t.column for t in compress(terms, own) if t.column not in related
+        ):
+            return (
+                f"Here {terms[j].column!r} also repeats some of what is in {quoted(others)}, as a "
+                "finer category does a coarser one. Keep one or the other in the study."
+            )
+    if better := _better_references(fit, statuses, relabelling):
+        return f"To make the comparisons that they do hold, set `{_with_references(fit, better)}`."
+    return "Merge levels, or leave out the interaction."
 
 
 def _better_references(
