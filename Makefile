@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test test-deployment test-ray test-stroke test-install lint docs experiments bench
+.PHONY: install demo test test-deployment test-random test-ray test-stroke test-install lint docs experiments bench
 
 install: $(INSTALLED)
 
@@ -21,6 +21,9 @@ test: $(INSTALLED)
 # Needs `apt install nginx-light tinyproxy-bin`. The two federations mostly wait, so they overlap.
 test-deployment: $(INSTALLED)
 	$(BIN)/pytest -m slow --numprocesses 2 --dist loadfile -rs tests/engines
+
+test-random: $(INSTALLED)
+	$(BIN)/pytest -m slow tests/test_random_studies.py
 
 test-ray: $(INSTALLED)
 	$(BIN)/pytest -m slow tests/simulations
