@@ -80,26 +80,27 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
     state.causes += coding.warn_of_copies(taking_part)
     state.warnings += state.causes
     state.warnings += coding.warn_of_far_values(taking_part)
-    state.warnings += coding.warn_of_constants(study, design, taking_part)
+    if study.intercept == "site":
+        state.constant_columns = coding.constant_columns(design, taking_part)
     if study.dispersion == "estimate" and _are_times_to_an_event(taking_part):
         state.settle(dispersion=1.0)
         if METHODS[study.method].assumes_model:
             state.warnings.append(_TIMES_TO_AN_EVENT)
-    _drop_constants_from_a_fixed_model(state, taking_part)
+    _drop_constants_from_a_fixed_model(state)
     if isinstance(study.aggregation, Groups) and not state.selects_nothing:
         # So that a slip is found before any site selects.
         group_units(study, state.plan, study.aggregation)
 
 
-def _drop_constants_from_a_fixed_model(state: RunState, descriptions: Descriptions) -> None:
+def _drop_constants_from_a_fixed_model(state: RunState) -> None:
     """No Lasso could select them, so they must not be the one reason for a split."""
-    study, design = state.study, state.design
-    forced = [term for term in design.terms if term.forced]
-    if forced and study.intercept == "site" and not study.is_joint:
-        constant = coding.constant_columns(design, descriptions)
-        is_fixed = all(term.forced or term.column in constant for term in design.terms)
-        if is_fixed and state.sites.all_have(PRESPECIFIED):
-            design.terms = forced
+    terms = state.design.terms
+    forced = [term for term in terms if term.forced]
+    is_fixed = forced and all(
+        term.forced or term.column in state.constant_columns for term in terms
+    )
+    if is_fixed and not state.study.is_joint and state.sites.all_have(PRESPECIFIED):
+        state.design.terms = forced
 
 
 def _describe(request: Describe, active: ActiveSites) -> Rounds[dict[str, TableDescription]]:

@@ -16,6 +16,7 @@ from distsi_flower.protocol.versions import KEY_RENEWAL, MOMENTS
 from distsi_flower.settings.model_keys import Penalty
 
 from .agreement import agree_on_columns
+from .diagnostics.coding import warn_of_constants
 from .diagnostics.estimates import warn_of_no_model, warn_of_parts
 from .inference import Inference, infer
 from .joint_rounds import select_jointly
@@ -45,6 +46,8 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
     selections = yield from state.sites.ask(select, Selection)
     for site, selection in selections.items():
         check_selection(site, selection, plan)
+    rare = {column for each in selections.values() for column in each.masked + each.left_out_for}
+    state.warnings += warn_of_constants(state, rare)
 
     # 4. Settle on one model, and estimate it.
     inference = yield from SELECTIONS[state.study.selection](state, plan, selections)

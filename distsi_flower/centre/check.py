@@ -11,6 +11,7 @@ from distsi_flower.report.record import CheckReport, SiteCheck
 
 from .advice import advise_exclude, advise_indicate, advise_on_small_sites
 from .agreement import agree_on_columns
+from .diagnostics.coding import warn_of_constants
 from .results import excluded_rows, knots
 from .selection import require_no_selection
 from .state import RunState
@@ -31,6 +32,8 @@ def check_study(state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
         if not state.descriptions:
             raise
         return _report(state, outlooks, state.explained(str(problem)))
+    rare = {column for each in outlooks.values() for column in each.rare}
+    state.warnings += warn_of_constants(state, rare)
     return _report(state, outlooks, None)
 
 
@@ -68,7 +71,7 @@ def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | Non
         criteria={column: each.in_words(column) for column, each in state.study.where.items()},
         candidate_terms=len(state.design.terms),
         uneven_levels=uneven,
-        warnings=[] if problem else state.all_warnings() + _warn_of_rare_values(state),
+        warnings=[] if problem else state.all_warnings() + _warn_of_rare_values(state, outlooks),
         # One file was written in one way, though its sites may differ.
         sites_agree=state.is_one_file or not state.disagreements,
         advice=[*advise_on_small_sites(state), *advise_exclude(state), *advise_indicate(state)],
@@ -98,9 +101,9 @@ def _in_words(state: RunState, site: str, outlook: Outlook) -> Iterator[str]:
         )
 
 
-def _warn_of_rare_values(state: RunState) -> list[str]:
+def _warn_of_rare_values(state: RunState, outlooks: Mapping[str, Outlook]) -> list[str]:
     by_site = {
-        site: each.notices["rare_values"]
+        site: outlooks[site].rare if site in outlooks else ()
         for site, each in state.descriptions.items()
         if "rare_values" in each.notices
     }

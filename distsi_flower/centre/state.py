@@ -40,6 +40,7 @@ class RunState:
     is_one_file: bool = False
     descriptions: dict[str, TableDescription] = field(default_factory=dict)
     design: Design = field(default_factory=Design)
+    constant_columns: list[str] = field(default_factory=list)
     is_narrowed: bool = False
     tuned_multiplier: float | None = None
     selections: dict[str, Selection] = field(default_factory=dict)

@@ -20,7 +20,7 @@ def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[st
         return
     yield (
         "For `distsi check`, what your policy would do in a run: whether you would take part, with "
-        "how many rows, and which columns could single out a patient."
+        "how many rows, and which columns have rare values or could single out a patient."
     )
     selects = not study.is_joint and name not in study.holdout_sites
     yield from _selection(study, selects=selects)

@@ -84,7 +84,6 @@ class TableDescription(ReplyRecord):
     `columns` are the candidate predictors. Those in `levels` are categories, unless they are in
     `zero_one`. `non_events` are the outcome's labels that count as 0. Each `Notice` names columns,
     but `reference_label` names the terms whose value labels stand for the codes under `reference`.
-    `rare_values` names the columns and interactions for which patients were left out or masked.
 
     `codes` are the common values of each column that has only a few whole numbers. `far_values`
     may stand for missing ones, and are empty where too few patients have them. `unused_markers`

@@ -187,6 +187,7 @@ class Outlook(Answer):
     """What a site's guards would do in a run, if they let it take part.
 
     It would use so many `rows`, which is None under a secure plan, and run a Lasso if it `selects`.
+    It would leave patients out, or mask them, for the `rare` values of some columns.
     The rest depends on the model. It would sit out for a model of over `max_terms`, or perhaps for
     one with a column that `may_cost_the_site`. The outcome may be among those.
     """
@@ -194,6 +195,7 @@ class Outlook(Answer):
     kind: Literal["outlook"] = "outlook"
     rows: PositiveInt | None
     selects: bool
+    rare: tuple[str, ...]
     max_terms: NonNegativeInt | None
     may_cost_the_site: tuple[str, ...]
     may_cost_held_out_rows: tuple[str, ...]

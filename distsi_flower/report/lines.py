@@ -32,6 +32,7 @@ class Line:
     sites: str = ""
     is_of_a_curve: bool = False
     is_forced: bool = False
+    mark: str = ""
 
     @property
     def is_indented(self) -> bool:
@@ -41,16 +42,18 @@ class Line:
 def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, list[str]]]]:
     """The headings, and each line with its cells. The first cell is its label."""
     baselines, has_i_squared = list(wording.comparisons(record)), bool(record.site_estimates)
+    lines = [line for group in line_groups(record) for line in group]
     is_selected = not wording.is_prespecified(record)
+    has_marks = any(line.mark or (is_selected and line.is_forced) for line in lines)
     sites_select = is_selected and not record.study.is_joint
 
     def cells(line: Line) -> list[str]:
         return [
-            line.label + (f" {wording.FORCED_MARK}" if is_selected and line.is_forced else ""),
-            *(line.estimate, line.interval, line.p_value),
+            *(line.label, line.estimate, line.interval, line.p_value),
             *(line.comparisons or [""] * len(baselines)),
             *[line.i_squared] * has_i_squared,
             *[line.sites] * sites_select,
+            *[(wording.FORCED_MARK if line.is_forced else "") + line.mark] * has_marks,
         ]
 
     headings = [
@@ -58,8 +61,9 @@ def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, 
         *baselines,
         *["I²"] * has_i_squared,
         *["Sites"] * sites_select,
+        *["Note"] * has_marks,
     ]
-    return headings, [(line, cells(line)) for group in line_groups(record) for line in group]
+    return headings, [(line, cells(line)) for line in lines]
 
 
 def line_groups(record: ResultsRecord) -> list[list[Line]]:
@@ -98,12 +102,12 @@ def _term_line(record: ResultsRecord, position: int, baselines: list[list[Coeffi
     comparisons = [wording.interval(record, each[position], like=row) or "-" for each in baselines]
     if baselines and (plain := wording.effect(record, baselines[0][position].estimate, like=row)):
         comparisons[0] = f"{plain} ({comparisons[0]})"
-    mark, is_forced = wording.mark_of(record, position), wording.is_forced(record, row)
+    is_forced = wording.is_forced(record, row)
     return Line(
         "term",
         printable(row.term),
         position,
-        estimate=f"{mark} {wording.effect(record, row.estimate, like=row)}".strip(),
+        estimate=wording.effect(record, row.estimate, like=row),
         interval=wording.interval(record, row, like=row) or row.status,
         p_value=wording.p_value_text(row.p_value),
         comparisons=tuple(comparisons),
@@ -111,6 +115,7 @@ def _term_line(record: ResultsRecord, position: int, baselines: list[list[Coeffi
         sites="always" if is_forced else f"{len(row.selected_by)}/{selecting}",
         is_of_a_curve=is_part_of_a_curve(record, row),
         is_forced=is_forced,
+        mark=wording.mark_of(record, position),
     )
 
 

@@ -197,7 +197,7 @@ def _on_marks(record: ResultsRecord) -> Iterator[str]:
 
 
 def mark_of(record: ResultsRecord, position: int) -> str:
-    """The sign beside an estimate to which a note applies, if any does."""
+    """The sign of the note on what the correction did to this estimate, if one applies."""
     if record.coefficients[position].status == UNRELIABLE:
         return UNRELIABLE_MARK
     return MOVED_MARK if is_moved(record, position) else ""

@@ -155,9 +155,6 @@ def _notices(
         if fold(name) not in table.catalogue.positions and fold(name) != fold(table.task.outcome)
     ]
     notices["constant"] = constant
-    # A site that trusts secure sums may add those patients to a total, and must not point to them.
-    if cohort.has_enough_patients and not table.policy.trust_secure_sums:
-        notices["rare_values"] = sorted(cohort.masked | cohort.left_out_for)[:_MAX_NAMED]
     if cohort.has_enough_patients and table.task.time:
         notices["made_from_times"] = made_from_times(cohort)[:_MAX_NAMED]
         notices["blank_by_outcome"] = blank_by_outcome(table)[:_MAX_NAMED]
@@ -180,7 +177,7 @@ def _notices(
         facts |= _about_rates(cohort)
     if table.task.time and cohort.has_enough_patients:
         facts |= about_times(cohort) | about_censoring(cohort)
-    return {notice: () for notice in facts if facts[notice]} | shown
+    return shown | {notice: () for notice in facts if facts[notice]}
 
 
 def _about_rates(cohort: Cohort) -> dict[Notice, bool]:

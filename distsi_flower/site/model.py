@@ -142,6 +142,7 @@ class SiteModel:
         return Outlook(
             rows=None if plan.is_secure else sum(part.rows for part in parts.values()),
             selects="selecting" in parts,
+            rare=self._as_in_the_plan(self._cohort.masked | self._cohort.left_out_for),
             max_terms=None if plan.is_secure else self._max_terms,
             may_cost_the_site=self._as_in_the_plan(of_the_site),
             may_cost_held_out_rows=self._as_in_the_plan(columns.get("held_out", ())),

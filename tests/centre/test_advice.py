@@ -1,6 +1,7 @@
 """An error or a lost site comes with its real cause, and with advice that works when followed."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 from distsi_flower import ConvergenceError, DistSIError, InputError, analyze, load_study
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.split import held_out_rows
-from support import advised, converse, described, distance, fit, hospitals, warned, write_study
+from support import advised, converse, distance, fit, hospitals, warned, write_study
 
 OPEN = {"min_patients": 1, "rows_per_term": 0}
 
@@ -179,9 +180,11 @@ def test_a_column_that_the_guards_made_constant_is_not_called_constant(distsi, t
 
 
 def test_a_trusting_site_does_not_name_its_rare_values():
-    assert described(with_dialysis())["notices"]["rare_values"] == ["dialysis"]
-    trusting = Policy(trust_secure_sums=True)
-    assert described(with_dialysis(), policy=trusting)["notices"]["rare_values"] == []
+    def rare(policy):
+        keys = {"selection": "joint", "secure_sums": True, "only_check": True}
+        return json.loads(converse(with_dialysis(), policy, **keys)[-1][1]["a"])["rare"]
+
+    assert (rare(None), rare(Policy(trust_secure_sums=True))) == (["dialysis"], [])
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
@@ -208,7 +211,7 @@ def test_a_column_with_a_colon_can_be_in_a_forced_interaction(tmp_path, name):
     study = load_study(write_study(tmp_path, tables, **keys))
     results = analyze(study)
     assert results.params["arm:alb:creat"] == pytest.approx(expected.params["arm:x5"])
-    assert "arm (at alb:creat = 0) *" in results.summary()
+    assert re.search(r"^arm \(at alb:creat = 0\) .* always", results.summary(), re.MULTILINE)
     assert not any(study.scope.departures(request, "a") for request, _ in converse(tables, **keys))
 
 

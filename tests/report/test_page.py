@@ -68,7 +68,7 @@ def opened(browser, tmp_path):
 def test_names_stay_text_in_the_page(opened, hostile):
     page = opened(hostile)
     assert page.locator("script, img, b").count() == 0
-    assert page.locator(".estimates tbody th").all_text_contents()[:6] == [f"{n} *" for n in SHOWN]
+    assert page.locator(".estimates tbody th").all_text_contents()[:6] == SHOWN
     drawn = page.locator(".forest text").all_text_contents()
     assert set(SHOWN) <= {text.removeprefix("ward=") for text in drawn} >= {"</svg><b>"}
     assert page.locator(".choices thead th").all_text_contents()[1] == "<img src=a>"

@@ -28,8 +28,8 @@ def test_far_and_moved_estimates_are_marked_in_the_table_and_the_csv(tmp_path):
         gaps = (results.params - naive["estimate"]).abs() / naive["std_error"]
         marks = {term: "‡" if gap > 5 else "†" if gap > 1 else "" for term, gap in gaps.items()}
         for term, mark in marks.items():
-            shown, uncorrected = cells_of(results)[term][1:5:3]
-            assert shown.rpartition(" ")[0] == mark
+            uncorrected, _, _, *shown = cells_of(results)[term][4:]
+            assert "".join(shown) == mark
             assert float(uncorrected.split()[0]) == pytest.approx(
                 naive.loc[term, "estimate"], abs=0.06
             )
@@ -48,7 +48,7 @@ def test_far_and_moved_estimates_are_marked_in_the_table_and_the_csv(tmp_path):
 @pytest.mark.parametrize("keys", [{}, {"method": "robust"}, {"selection": "joint"}])
 def test_a_forced_column_says_what_it_is_adjusted_for_and_the_methods_give_the_seed(keys):
     results = fit(hospitals(), always_include=["x5"], seed=41, **keys)
-    assert [label for label in cells_of(results) if label.endswith("*")] == ["x5 *"]
+    assert [label for label, cells in cells_of(results).items() if "*" in cells[-1]] == ["x5"]
     assert "* Always included: x5. Each is adjusted only for" in text_of(results)
     assert "The random seed was 41." in text_of(results)
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 from typing import TypeVar
 
@@ -12,6 +12,7 @@ from distsi_flower.spelling import fold, label_of
 from distsi_flower.study import Study
 
 from ..design import Descriptions, Design
+from ..state import RunState
 
 T = TypeVar("T")
 
@@ -46,14 +47,15 @@ def constant_columns(design: Design, descriptions: Descriptions) -> list[str]:
     return [c for c in dict.fromkeys(term.column for term in design.terms) if fold(c) in everywhere]
 
 
-def warn_of_constants(study: Study, design: Design, descriptions: Descriptions) -> Iterator[str]:
-    constant = constant_columns(design, descriptions) if study.intercept == "site" else []
+def warn_of_constants(state: RunState, rare: Collection[str]) -> Iterator[str]:
+    """Why some columns do not vary. Guards have removed the `rare` columns' few exceptions."""
+    study, design, constant = state.study, state.design, state.constant_columns
+    descriptions = {site: d for site, d in state.descriptions.items() if d.has_enough_rows}
     lost = {fold(level.column) for each in descriptions.values() for level in each.lost_levels}
     flat = [column for column, levels in design.levels.items() if len(levels) < 2]
     if emptied := [column for column in constant + flat if fold(column) in lost]:
         yield f"Dropping the incomplete rows has made {quoted(emptied)} constant."
-    rare = {fold(n) for each in descriptions.values() for n in each.notices.get("rare_values", ())}
-    if guarded := [column for column in constant if fold(column) in rare and column not in emptied]:
+    if guarded := [column for column in constant if column in rare and column not in emptied]:
         yield (
             f"Too few patients at any site differ from the rest in {quoted(guarded)}. The sites "
             "leave them out or mask them, so there is no effect to estimate. To keep those "
@@ -70,7 +72,7 @@ def warn_of_constants(study: Study, design: Design, descriptions: Descriptions) 
             each.rows_dropped == 0 and "rare_values" not in each.notices and not each.excluded
             for each in descriptions.values()
         )
-        where = "everywhere" if is_all else "in the rows that are used"
+        where = "everywhere" if is_all else "in the rows that the sites describe"
         yield (
             f"Constant {where}, so with no effect to estimate: {quoted(same)}. List each under "
             "`exclude`."

@@ -20,7 +20,6 @@ from distsi_flower.stats.separation import nearly_separating
 from ..built_terms import views
 from ..design import Descriptions
 from ..state import RunState
-from .coding import constant_columns
 
 _NOTHING_SELECTED = (
     "{who} any predictor, so there is nothing to estimate. A lower `penalty`, such as "
@@ -41,10 +40,8 @@ _FAR_FROM_SPLITTING = 2
 
 
 def warn_of_no_model(state: RunState) -> Iterator[str]:
-    descriptions = {site: state.descriptions[site] for site in state.selections}
-    constant = constant_columns(state.design, descriptions)
     # If no column varies, no penalty would select one, and another warning has said so.
-    if state.study.intercept == "site" and all(t.column in constant for t in state.design.terms):
+    if all(term.column in state.constant_columns for term in state.design.terms):
         return
     if any(selection.terms for selection in state.selections.values()):
         yield "The `aggregation` rule kept none of the sites' choices, so nothing is estimated."
