@@ -143,3 +143,11 @@ def test_a_long_tail_gets_a_warning_whose_advice_ends_it():
     assert fitted(tables, "gaussian", 5, **FIXED, **advice).warnings == []
     for column in COLUMNS.keys() - {"log SD 2"}:
         assert warned(fitted(sites(column, "gaussian"), "gaussian", 3, **FIXED), "long tail") == ""
+
+
+def test_a_score_whose_quantiles_give_enough_knots_is_not_refused_for_its_few_values():
+    tables = sites("log SD 1", "gaussian", rows=20)
+    tables["a"]["marker"] = np.repeat([0, 10, 20], [11, 3, 6])
+    tables["b"]["marker"] = np.repeat([0, 10, 20], [3, 10, 7])
+    knots = record_of(fitted(tables, "gaussian", 4, **FIXED)).knots["marker"]
+    assert set(knots) - {0, 10, 20}

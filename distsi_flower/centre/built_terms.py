@@ -23,8 +23,6 @@ from distsi_flower.stats.bases import (
 )
 from distsi_flower.study import Study
 
-_STEPS = np.linspace(0, 1, 61)
-
 # In interquartile ranges above the median.
 _LONG_TAIL = 8
 
@@ -105,10 +103,13 @@ def number_terms(
     low, middle, high = _pooled_quantiles(at_sites, [0.02, 0.5, 0.98]) or np.quantile(
         knots, [0, 0.5, 1]
     )
-    is_local = may_be_local and (
-        any(each.is_skewed for each in at_sites.values())
-        # The sites judged by their own knots, which are unlike these if the sites differ.
-        or needs_local_terms(np.interp(_STEPS, np.linspace(0, 1, len(knots)), knots), knots)
+    is_local = (
+        may_be_local
+        and (
+            any(each.is_skewed for each in at_sites.values())
+            # The sites judged by their own knots, which are unlike these if the sites differ.
+            or needs_local_terms(np.linspace(knots[:-1], knots[1:], 15).ravel(), knots)
+        )
     )
     bent = term.model_copy(update={"knots": knots, "is_local": is_local})
     bends = [bent.model_copy(update={"knot": k}) for k in range(len(knots) - 2)]
@@ -171,7 +172,8 @@ def _placed(column: str, count: int, at_sites: Mapping[str, ColumnView]) -> tupl
             + " it from `splines`."
         )
     codes = [each.codes for each in at_sites.values() if each.observed]
-    if all(codes) and (values := len(set().union(*codes))) < count:
+    has_heap = len(set(_pooled_quantiles(at_sites, KNOT_QUANTILES[count]))) < count
+    if has_heap and all(codes) and (values := len(set().union(*codes))) < count:
         fewer = f"Ask for {values}, or remove" if values in KNOT_QUANTILES else "Remove"
         raise InputError(
             f"`splines` asks for {count} knots in {column!r}, but it has too few distinct values "
@@ -191,8 +193,9 @@ def _checked(
             f"The knots of {column!r} under `splines` are in the column's own units, so for its "
             f"{scale.transform} they must be {TRANSFORMS[scale.transform].domain}. Correct them."
         )
-    sent = {site: each.quantiles for site, each in at_sites.items() if len(set(each.quantiles)) > 1}
-    if sent:
+    sent = {site: each.quantiles for site, each in at_sites.items() if len(each.quantiles) > 1}
+    # Quantiles that all lie in one heap say nothing of how far the other values reach.
+    if any(len(set(each)) > 1 for each in sent.values()):
         ranges = np.array(list(map(_likely_range, sent.values())))
         is_outside = (knots < ranges[:, 0].min()) | (knots > ranges[:, 1].max())
         if is_outside.any():
@@ -210,9 +213,11 @@ def _checked(
 
 def _likely_range(quantiles: tuple[float, ...]) -> Floats:
     """Beyond the outer quantiles by twice the gap to the next, or the mean gap if that is more."""
-    gaps = [high - low for low, high in pairwise(sorted(set(quantiles)))]
+    if len(values := sorted(set(quantiles))) < 2:
+        return np.array(values * 2)
+    gaps = [high - low for low, high in pairwise(values)]
     below, above = (2 * max(gap, float(np.mean(gaps))) for gap in (gaps[0], gaps[-1]))
     # A skewed column's gaps grow by ratios, and not by steps.
-    before, last = sorted(set(quantiles))[-2:]
+    before, last = values[-2:]
     by_ratio = last * (last / before) ** 2 if before > 0 else last
     return np.array([quantiles[0] - below, max(last + above, by_ratio)])
