@@ -1,6 +1,7 @@
 """Names and counts as they appear in a message, a terminal or a spreadsheet."""
 
 import difflib
+import json
 from collections.abc import Iterable, Mapping, Sequence
 
 
@@ -26,7 +27,12 @@ def by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
     return names
 
 
-def placed(by_site: Mapping[str, Iterable[str]], at: str = " at ", most: int = 6) -> str:
+def exclude_key(*columns: str) -> str:
+    """The line of a study file that excludes these columns."""
+    return f"exclude: {json.dumps(columns, ensure_ascii=False)}"
+
+
+def placed(by_site: Mapping[str, Iterable[str]], most: int = 6) -> str:
     """Names with the sites of which each is true, as in "'u', 'v' at 'A'; 'w' at 'A', 'B'"."""
     sites: dict[str, list[str]] = {}
     for site, names in by_site.items():
@@ -35,7 +41,7 @@ def placed(by_site: Mapping[str, Iterable[str]], at: str = " at ", most: int = 6
     groups: dict[tuple[str, ...], list[str]] = {}
     for name, own in sites.items():
         groups.setdefault(tuple(own), []).append(name)
-    phrases = [f"{quoted(names)}{at}{quoted(own)}" for own, names in groups.items()]
+    phrases = [f"{quoted(names)} at {quoted(own)}" for own, names in groups.items()]
     if others := [name for names in list(groups.values())[most:] for name in names]:
         phrases[most:] = [f"and {quoted(others)} each at some site"]
     return "; ".join(phrases)

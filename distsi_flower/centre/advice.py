@@ -1,11 +1,10 @@
 """What to change in a study that would lose many of its rows or sites, or cannot select."""
 
-import json
 from collections.abc import Iterable
 from itertools import chain
 
 from distsi_flower.methods import METHODS
-from distsi_flower.phrases import counted, quoted
+from distsi_flower.phrases import counted, exclude_key, quoted
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import fold
@@ -40,7 +39,7 @@ def advise_exclude(state: RunState) -> list[str]:
     return [
         f"Missing in over half the rows of some site: {quoted(costly)}. To keep those rows, put "
         "this in the study file and check again:",
-        _excluding(state.study, costly),
+        exclude_key(*state.study.exclude, *costly),
     ]
 
 
@@ -79,14 +78,14 @@ def why_no_site_selects(state: RunState) -> str:
     if costly := _mostly_missing(state):
         remedy = (
             f"Most rows are dropped for want of {quoted(costly)}. To keep them, add "
-            f"`{_excluding(study, costly)}`."
+            f"`{exclude_key(*study.exclude, *costly)}`."
         )
     elif METHODS[study.method].needs_split and (sparse := _sparse_columns(state)):
         remedy = (
             f"Few patients have {'missing cells or ' if study.keeps_incomplete else ''}some level "
             f"in {quoted(sparse)}. A site keeps each such group in one part, and between them they "
             "leave no rows for the other. Keep a few of those columns at most, or leave them all "
-            f"out with `{_excluding(study, sparse)}`."
+            f"out with `{exclude_key(*study.exclude, *sparse)}`."
         )
     elif _dropping_costs_much(state):
         missing = [name for each in state.descriptions.values() for name in each.missing]
@@ -97,10 +96,6 @@ def why_no_site_selects(state: RunState) -> str:
             f"{remedy}"
         )
     return f"{lead} {remedy}"
-
-
-def _excluding(study: Study, columns: Iterable[str]) -> str:
-    return f"exclude: {json.dumps([*study.exclude, *columns], ensure_ascii=False)}"
 
 
 def _optional(study: Study, columns: Iterable[str]) -> list[str]:

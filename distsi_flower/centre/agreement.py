@@ -157,16 +157,15 @@ def _check_needed_columns(study: Study, descriptions: Descriptions, kept: tuple[
     lost = offered.keys() - set(map(fold, kept))
     for key, names in {"always_include": study.always_include, **study.built_from()}.items():
         for name in names:
-            if fold(name) in lost:
-                offering = [
-                    s for s, d in descriptions.items() if fold(name) in map(fold, d.columns)
-                ]
-                lacking = [site for site in descriptions if site not in offering]
-                cause = f"{quoted(lacking)} cannot offer it" if lacking else "it is empty at each"
-                raise InputError(
-                    f"`{key}` names {name!r}, which is not a predictor at every site: {cause}. "
-                    f"Remove it from `{key}`, or if a site has another name for it, use `rename`."
-                )
+            if fold(name) not in lost:
+                continue
+            offering = [s for s, d in descriptions.items() if fold(name) in map(fold, d.columns)]
+            lacking = [site for site in descriptions if site not in offering]
+            cause = f"{quoted(lacking)} cannot offer it" if lacking else "it is empty at each"
+            raise InputError(
+                f"`{key}` names {name!r}, which is not a predictor at every site: {cause}. "
+                f"Remove it from `{key}`, or if a site has another name for it, use `rename`."
+            )
 
 
 def _check_predictors(study: Study, columns: tuple[str, ...]) -> None:

@@ -231,6 +231,9 @@ def unused_markers(table: StudyTable) -> dict[str, tuple[str, ...]]:
     An unusual one that matches too few patients is listed too, or a study could ask whether any
     patient has a given value. For the same reason only the first `max_levels` are looked at.
     """
+    markers = table.task.missing_markers()
+    if not any(markers.values()):
+        return {}
     policy, positions = table.policy, table.catalogue.positions
     used = {fold(name) for name in (*table.columns, *table.predictors.positions, *table.filters)}
     # A marker may match only rows that `where` leaves out, often because of that very marker.
@@ -239,7 +242,6 @@ def unused_markers(table: StudyTable) -> dict[str, tuple[str, ...]]:
         reader, patients = table.inclusion.reader, patients_of_the_file(table, table.inclusion)
     # Or a study could ask whether a patient has a given identifier.
     used.discard(fold(table.task.cluster or ""))
-    markers = table.task.missing_markers()
     unused: dict[str, tuple[str, ...]] = {}
     listed = [(key, marker) for key in markers for marker in markers[key]]
     for key, marker in listed[: policy.max_levels]:

@@ -100,6 +100,7 @@ class _Paths:
         self.scale = scale = np.sqrt(np.where(variances > 0, variances, 1))
         self._columns = columns
         self._horizon = _HORIZON * event.noise
+        self._far = _FAR * event.noise
         self._gram = information[columns] / scale / scale[:, None]
         self._is_penalised = penalties[columns] > 0
         self._limits = limits = np.where(penalties > 0, penalties, np.inf)
@@ -143,7 +144,7 @@ class _Paths:
             self._toggle(slots, active, inverses)
             coefficients *= active
         # Far out, rounding can send a path back and forth at one knot, where nothing hangs on it.
-        if lengths[live].min() > _FAR * self._horizon / _HORIZON:
+        if lengths[live].min() > self._far:
             return lengths
         raise ConvergenceError.of("The Lasso's path")
 

@@ -1,10 +1,9 @@
 """Warnings about a Cox model's times and events, from the sites' descriptions."""
 
-import json
 from collections.abc import Iterator
 from itertools import chain
 
-from distsi_flower.phrases import listed, placed, quoted
+from distsi_flower.phrases import exclude_key, listed, placed, quoted
 from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Notice
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
@@ -124,13 +123,13 @@ def _warn_of_no_censoring(descriptions: Descriptions) -> Iterator[str]:
 def warn_of_copied_times(study: Study, descriptions: Descriptions) -> Iterator[str]:
     by_site = {site: each.notices.get("made_from_times", ()) for site, each in descriptions.items()}
     if columns := {fold(name): name for names in by_site.values() for name in names}:
-        exclude = json.dumps([*study.exclude, *columns.values()], ensure_ascii=False)
+        exclude = exclude_key(*study.exclude, *columns.values())
         named = study.forced_columns.union(map(fold, chain(*study.built_from().values())))
         is_named = not named.isdisjoint(columns)
         yield (
             f"These predictors seem to be made from the follow-up in {study.time!r}: "
             f"{placed(by_site)}. What is not known until the end cannot predict it, and spoils "
-            f"every estimate. Leave such a column out, as with `exclude: {exclude}`"
+            f"every estimate. Leave such a column out, as with `{exclude}`"
             + (", and take it out of the study's other keys." if is_named else ".")
         )
 
