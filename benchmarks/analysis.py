@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from distsi_flower import Results, analyze
-from distsi_flower.engines.lottery import lottery_p_values
+from distsi_flower.api.lottery import lottery_p_values
 from distsi_flower.simulations import LOTTERY_TESTS, LotteryDesign, PaperDesign
 from distsi_flower.simulations.draws import Draw
 from distsi_flower.site.split import shuffled

@@ -14,8 +14,8 @@ import pandas as pd
 import psutil
 
 from distsi_flower import analyze, load_results, load_study
-from distsi_flower.engines.processes import free_port, process_tree
-from distsi_flower.engines.sandbox import private_environment
+from distsi_flower.processes.children import free_port, process_tree
+from distsi_flower.processes.sandbox import private_environment
 from distsi_flower.simulations import UnlikeHospitals
 from federation_harness import Federation, write_foreign_app
 from support import DISTSI, NUMBERS, distance, write_study

@@ -11,8 +11,8 @@ from distsi_flower.simulations.outcomes import responses
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
-from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import noise_level
+from distsi_flower.stats.sample import Sample
 
 from .measure import Line, medians, timed
 
@@ -40,7 +40,7 @@ def site_lassos() -> Iterator[Line]:
 
 
 def _ours(family: str, x: Floats, y: Floats, per_row: float) -> Floats:
-    part = Part.of(FAMILIES[family], x, y, np.zeros(len(y)), has_intercept=False)
+    part = Sample.of(FAMILIES[family], x, y, np.zeros(len(y)), has_intercept=False)
     return fit_lasso(part, np.full(x.shape[1], per_row * len(y))).coefficients
 
 

@@ -18,7 +18,7 @@ from distsi_flower.protocol.summaries import PartSummaryMessage
 from distsi_flower.stats.expansion import PartSummary, expand
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 
 from .measure import LINEAR, Line, duration, in_new_process, medians, megabytes, once
 
@@ -47,7 +47,7 @@ def _central_solve(method: str, sites: int) -> float:
     replies = {}
     for k in range(sites + 1):
         values = table(400, 100, k).to_numpy()
-        part = Part.of(
+        part = Sample.of(
             FAMILIES["gaussian"], values[:, :-1], values[:, -1], np.zeros(400), has_intercept=True
         )
         lasso = fit_lasso(part, np.full(100, 30.0)) if k else None

@@ -8,12 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distsi_flower.engines.analysis import analyze
-    from distsi_flower.engines.lottery import lottery
-    from distsi_flower.engines.selective_lasso import SelectiveLasso
+    from distsi_flower.api.analysis import analyze
+    from distsi_flower.api.lottery import lottery
+    from distsi_flower.api.selective_lasso import SelectiveLasso
     from distsi_flower.errors import ConvergenceError, DistSIError, FederationError, InputError
-    from distsi_flower.report.lottery import LotteryResults
-    from distsi_flower.report.results import Results, load_results
+    from distsi_flower.results.lottery import LotteryResults
+    from distsi_flower.results.study import Results, load_results
     from distsi_flower.strategies import DistSI
     from distsi_flower.study import Study, load_study
 
@@ -42,14 +42,14 @@ _HOMES = {
     "DistSIError": "errors",
     "FederationError": "errors",
     "InputError": "errors",
-    "LotteryResults": "report.lottery",
-    "Results": "report.results",
-    "SelectiveLasso": "engines.selective_lasso",
+    "LotteryResults": "results.lottery",
+    "Results": "results.study",
+    "SelectiveLasso": "api.selective_lasso",
     "Study": "study",
-    "analyze": "engines.analysis",
-    "load_results": "report.results",
+    "analyze": "api.analysis",
+    "load_results": "results.study",
     "load_study": "study",
-    "lottery": "engines.lottery",
+    "lottery": "api.lottery",
 }
 
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from joblib import Parallel, delayed, parallel_config
 
-from distsi_flower.engines.sandbox import private_environment, private_home, require_ray
+from distsi_flower.processes.sandbox import private_environment, private_home, require_ray
 from distsi_flower.stats.threads import one_blas_thread
 
 T = TypeVar("T")

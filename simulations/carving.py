@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.lottery import Subsample, support
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 
 CHAINS = 8
 STEPS = 1500
@@ -22,7 +22,7 @@ _BURN_IN = 0.2
 
 
 def carving_test(
-    part: Part,
+    part: Sample,
     subsamples: Sequence[Subsample],
     forced: Mask,
     dispersion: float | None,

@@ -10,8 +10,8 @@ import pandas as pd
 from distsi_flower.methods import METHODS
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.families import GLMS, FamilyName
-from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import lasso_path, lasso_penalties
+from distsi_flower.stats.sample import Sample
 
 from .outcomes import Means, responses, site_law, true_means
 
@@ -96,7 +96,7 @@ def tuned_multiplier(
 ) -> float:
     """The t whose Lasso on half the `extra` rows best predicts the rest; of equals, the lowest."""
     y, half = responses(rng, family, extra @ effects), len(extra) // 2
-    part = Part.of(GLMS[family], extra[:half], y[:half], np.zeros(half), has_intercept=False)
+    part = Sample.of(GLMS[family], extra[:half], y[:half], np.zeros(half), has_intercept=False)
     penalties = lasso_penalties(
         part, None, unit, standardize=True, forced=np.zeros(len(effects), bool)
     )

@@ -8,8 +8,8 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from distsi_flower.settings.fields import Positive, Settings, validate
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import noise_level
+from distsi_flower.stats.sample import Sample
 from distsi_flower.study.lottery import Lottery
 
 from .carving import STEPS
@@ -36,7 +36,7 @@ class LotteryDesign(Settings):
     knows_variance: bool = True
     chain_steps: PositiveInt = STEPS
 
-    def draw(self, rng: np.random.Generator) -> tuple[Part, Mask, Lottery]:
+    def draw(self, rng: np.random.Generator) -> tuple[Sample, Mask, Lottery]:
         """The table, which columns are signals, and the lottery's settings."""
         x = autoregressive(rng, self.rows, self.columns, self.correlation)
         x /= np.linalg.norm(x, axis=0)
@@ -54,7 +54,7 @@ class LotteryDesign(Settings):
             multiplier = tuned_multiplier(
                 rng, "gaussian", extra / np.sqrt(self.rows), effects, unit
             )
-        part = Part.of(FAMILIES["gaussian"], x, y, np.zeros(self.rows), has_intercept=False)
+        part = Sample.of(FAMILIES["gaussian"], x, y, np.zeros(self.rows), has_intercept=False)
         return part, effects != 0, self._settings(multiplier * unit, int(rng.integers(2**31)))
 
     def _settings(self, per_row: float, seed: int) -> Lottery:

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from distsi_flower.engines.lottery import lottery_p_values
+from distsi_flower.api.lottery import lottery_p_values
 from distsi_flower.errors import DistSIError
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.estimates import own_estimates, wald_p_values
 from distsi_flower.stats.expansion import expand
 from distsi_flower.stats.lottery import Subsample, Test, selective_test, support
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 
 from .carving import carving_test
 from .lottery_design import LotteryDesign
@@ -19,7 +19,7 @@ from .study_trial import Tally
 
 
 def splitting_test(
-    part: Part, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
+    part: Sample, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
 ) -> Floats:
     """Multi-splitting's test: Wald's, on the rows that did not select."""
     (subsample,), columns = subsamples, support(subsamples, forced)

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from distsi_flower.api.analysis import analyze
+from distsi_flower.api.own_data import OwnColumns, own_columns
 from distsi_flower.centre.selection import group_members
-from distsi_flower.engines.analysis import analyze
-from distsi_flower.engines.own_data import OwnColumns, own_columns
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.settings.fields import DataPath, Positive, Settings

@@ -17,7 +17,7 @@ from distsi_flower.engines.job import Job
 from distsi_flower.engines.local import run_rounds
 from distsi_flower.errors import DistSIError
 from distsi_flower.methods import METHODS
-from distsi_flower.report.record import Coefficient, ResultsRecord, RunRecord
+from distsi_flower.record import Coefficient, ResultsRecord, RunRecord
 from distsi_flower.settings.fields import validate
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.site import Site

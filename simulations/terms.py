@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from distsi_flower.report.record import ResultsRecord
+from distsi_flower.record import ResultsRecord
 from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats

@@ -15,8 +15,8 @@ from distsi_flower.errors import FederationError, InputError
 from distsi_flower.flower.envelope import pack, unpack
 from distsi_flower.flower.run_config import DEFAULT_WAIT
 from distsi_flower.phrases import quoted
-from distsi_flower.report.record import ResultsRecord
-from distsi_flower.report.results import Results, results_of
+from distsi_flower.record import ResultsRecord
+from distsi_flower.results.study import Results, results_of
 from distsi_flower.study import Study
 from distsi_flower.study.sources import site_names
 

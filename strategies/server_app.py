@@ -16,7 +16,7 @@ from distsi_flower.errors import DistSIError, InputError, error_name
 from distsi_flower.federation.centre_folder import TRANSCRIPTS_VARIABLE
 from distsi_flower.flower import relay
 from distsi_flower.flower.run_config import RunConfig
-from distsi_flower.report.record import RunRecord
+from distsi_flower.record import RunRecord
 from distsi_flower.storage import prepare_folder
 from distsi_flower.study.sources import site_names
 

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 
 @dataclass
-class Part:
+class Sample:
     """A block of rows. `family` is statsmodels'."""
 
     x: np.ndarray
@@ -82,7 +82,7 @@ def analyze(
     terms = next(iter(tables.values())).columns.drop(outcome)
     law = getattr(sm.families, family.capitalize())()
     parts = {
-        site: Part(t[terms].to_numpy(float), t[outcome].to_numpy(float), law, intercept == "site")
+        site: Sample(t[terms].to_numpy(float), t[outcome].to_numpy(float), law, intercept == "site")
         for site, t in tables.items()
     }
     forced = terms.isin(always_include)

@@ -19,7 +19,7 @@ Z = np.arange(-30 + STEP / 2, 30, STEP)
 
 
 @dataclass
-class Part:
+class Sample:
     """The rows that share an intercept or a baseline hazard. `units` labels each row's cluster."""
 
     x: np.ndarray
@@ -45,7 +45,7 @@ class Part:
 
 
 @dataclass
-class GlmPart(Part):
+class GlmSample(Sample):
     """A part of a generalised linear model, whose `family` is statsmodels'."""
 
     family: sm.families.Family
@@ -75,7 +75,7 @@ class GlmPart(Part):
 
 
 @dataclass
-class CoxPart(Part):
+class CoxSample(Sample):
     """A stratum of a Cox model, with Efron's rule for ties."""
 
     time: np.ndarray
@@ -109,9 +109,9 @@ def part_of(table, terms, family, intercept="site", offset=None, cluster=None, t
     shift = table[offset].to_numpy() if offset else 0 * y
     units = np.array(table[cluster] if cluster else table.index)
     if family == "cox":
-        return CoxPart(x, y, shift, units, table[time].to_numpy())
+        return CoxSample(x, y, shift, units, table[time].to_numpy())
     law = getattr(sm.families, family.capitalize())()
-    return GlmPart(x, y, shift, units, law, intercept == "site")
+    return GlmSample(x, y, shift, units, law, intercept == "site")
 
 
 def analyze(

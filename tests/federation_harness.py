@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from distsi_flower.engines.processes import free_port
-from distsi_flower.engines.sandbox import private_environment
 from distsi_flower.flower.app import app_files
+from distsi_flower.processes.children import free_port
+from distsi_flower.processes.sandbox import private_environment
 from support import DISTSI, ROOT, still_running
 
 

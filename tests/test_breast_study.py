@@ -14,7 +14,7 @@ from patsy import dmatrix
 from statsmodels.duration.hazard_regression import PHReg
 
 from distsi_flower import analyze, load_study
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from support import ROOT, distance
 
 PAGE = ROOT / "docs" / "survival.md"

@@ -11,7 +11,7 @@ from distsi_flower.data.sources import frame_source
 from distsi_flower.protocol.messages import Select
 from distsi_flower.report.characteristics import characteristics_section
 from distsi_flower.report.page import report_html
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from distsi_flower.site.site import Site
 from support import converse, fit, hospitals
 

@@ -6,7 +6,7 @@ import pytest
 
 from distsi_flower import DistSIError, Study, analyze
 from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from random_studies import KEYS, random_study
 
 SEEDS = range(100)

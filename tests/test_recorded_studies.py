@@ -21,8 +21,8 @@ import pytest
 from distsi_flower import analyze, load_results, load_study
 from distsi_flower.engines.replay import replay
 from distsi_flower.protocol.versions import upgraded
-from distsi_flower.report.record import MISLABELLED
-from distsi_flower.report.results import record_of, results_of
+from distsi_flower.record import MISLABELLED
+from distsi_flower.results.study import record_of, results_of
 from record_studies import SOUND_STUDIES, SUPERSEDED_STUDIES
 from support import DISTSI, FAMILIES, NUMBERS, ROOT, distance, write_recorded_study
 

@@ -9,7 +9,7 @@ import pytest
 from distsi_flower import analyze, load_study
 from distsi_flower.methods import METHODS
 from distsi_flower.methods.paper import Paper
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from distsi_flower.stats import fit as pooled_fit
 from distsi_flower.stats.estimates import pearson_dispersion
 from distsi_flower.stats.expansion import expand
@@ -17,7 +17,7 @@ from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.fit import fit_locally
 from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.lottery import solve_resampled
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.selective_mle import unit_free_scale
 from support import REFERENCE, distance
 
@@ -107,7 +107,7 @@ def test_each_sites_logistic_windows_match(monkeypatch):
 def test_one_repeat_of_the_lottery_matches(key, scale, tolerance):
     table = pd.read_csv(REFERENCE / "scaled.csv").drop(columns="site")
     y, rows = table.pop("y").to_numpy(), np.arange(len(table))
-    part = Part.of(FAMILIES["gaussian"], table.to_numpy(), y, 0 * y, has_intercept=False)
+    part = Sample.of(FAMILIES["gaussian"], table.to_numpy(), y, 0 * y, has_intercept=False)
     samples = [part.on_rows(rows % 5 < 3), part.on_rows(rows % 5 >= 2)]
     fits = [fit_lasso(each, np.full(table.shape[1], 0.0033 * each.rows)) for each in samples]
     columns = np.flatnonzero(np.any([fit.coefficients for fit in fits], axis=0))

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
 from distsi_flower import InputError
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from distsi_flower.stats.bases import place_knots, spline_term
 from support import FAMILIES, advised, fit, warned
 

@@ -15,7 +15,7 @@ from distsi_flower.engines.files.message_file import digest_of
 from distsi_flower.engines.files.stored_run import stored_runs
 from distsi_flower.engines.replay import replay
 from distsi_flower.federation.centre_folder import CentreFolder
-from distsi_flower.report.results import results_of
+from distsi_flower.results.study import results_of
 from distsi_flower.simulations import load_experiment
 from distsi_flower.simulations.journal import Journal
 from distsi_flower.site.folder import SiteFolder

@@ -9,7 +9,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from distsi_flower import InputError, Study, analyze, load_results, lottery
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from support import REFERENCE, distance, fit, hospitals, write_study
 
 TERMS = ["x0", "x1", "x2"]
@@ -115,7 +115,7 @@ def test_a_folds_loss_is_what_its_rows_add_to_the_partial_likelihood():
     table = hospitals("cox")["a"]
     x, y, days = table[TERMS].to_numpy(), table["y"].to_numpy(float), table["days"].to_numpy(int)
     follow_up, is_test = np.column_stack([0 * days - 1, days]), table.index % 5 == 0
-    part = Part.of(FAMILIES["cox"], x, y, 0 * y, has_intercept=True, follow_up=follow_up)
+    part = Sample.of(FAMILIES["cox"], x, y, 0 * y, has_intercept=True, follow_up=follow_up)
     point = np.array([0.5, -0.3, 0.1])
     every, rest = (
         PHReg(days[rows], x[rows], y[rows], ties="efron").loglike(point)

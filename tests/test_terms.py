@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import chi2
 
 from distsi_flower import InputError, Study, lottery
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from distsi_flower.stats.bases import spline_term
 from support import FAMILIES, NUMBERS, advised, converse, distance, fit, hospitals
 

@@ -1,5 +1,6 @@
 """The describe rounds, in which the sites agree on one design."""
 
+from distsi_flower.design.agreed import Descriptions, agree_on_design, candidate_columns
 from distsi_flower.errors import InputError
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import quoted, suggestion
@@ -12,7 +13,6 @@ from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Groups
 
 from .active_sites import ActiveSites
-from .design import Descriptions, agree_on_design, candidate_columns
 from .diagnostics import coding, tables, times
 from .selection import group_units
 from .state import RunState

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 
+from distsi_flower.design.columns import ColumnView, views
 from distsi_flower.protocol.characteristics import Moments, characterised_columns, decimals_of
-from distsi_flower.report.record import Cell, Characteristic, Characteristics
+from distsi_flower.record import Cell, Characteristic, Characteristics
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.stats.families import FAMILIES
 
-from .built_terms import ColumnView, views
 from .state import RunState
 
 Views = Mapping[str, ColumnView]

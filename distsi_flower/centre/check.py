@@ -6,8 +6,8 @@ from distsi_flower.errors import InputError
 from distsi_flower.phrases import placed, quoted
 from distsi_flower.protocol.messages import Outlook, Rehearse, Rounds
 from distsi_flower.protocol.versions import REHEARSAL
+from distsi_flower.record import CheckReport, SiteCheck
 from distsi_flower.report.flow import reasons_to_leave_out
-from distsi_flower.report.record import CheckReport, SiteCheck
 
 from .advice import advise_exclude, advise_indicate, advise_on_small_sites
 from .agreement import agree_on_columns

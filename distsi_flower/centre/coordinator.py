@@ -10,7 +10,7 @@ from distsi_flower.errors import DistSIError, FederationError, InputError
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol.messages import REQUESTS, Request, Rounds
 from distsi_flower.protocol.versions import features_needed, upgraded
-from distsi_flower.report.record import RunRecord
+from distsi_flower.record import RunRecord
 from distsi_flower.settings.files import SplitFile
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distsi_flower.protocol.plan import Term
-from distsi_flower.report.record import Curve
+from distsi_flower.record import Curve
 from distsi_flower.stats.arrays import Floats
 
 from .inference import Inference

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distsi_flower.methods.fit import Fit
-from distsi_flower.report.record import SiteEstimate, SiteEstimates
+from distsi_flower.record import SiteEstimate, SiteEstimates
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.estimates import Estimates, own_estimates
 from distsi_flower.stats.linalg import ROUNDING, Factor

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
+from distsi_flower.design.agreed import Descriptions
 from distsi_flower.methods.base import Correction, Method
 from distsi_flower.methods.fit import Fit
-from distsi_flower.report.record import ColumnTest
+from distsi_flower.record import ColumnTest
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.estimates import Estimates, naive, split
 
-from .design import Descriptions
 from .diagnostics import estimates as diagnostics
 from .diagnostics.unanswered import Unanswered, unanswered
 from .proportional_hazards import hazard_tests, warn_of_hazards

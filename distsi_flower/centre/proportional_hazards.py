@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from distsi_flower.methods.fit import Fit
 from distsi_flower.phrases import quoted
-from distsi_flower.report.record import ColumnTest
+from distsi_flower.record import ColumnTest
 from distsi_flower.stats import expansion
 
 # Shared among the columns, so that a study with proportional hazards is seldom warned.

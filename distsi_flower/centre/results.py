@@ -9,8 +9,7 @@ import numpy as np
 from distsi_flower.methods import METHODS
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.plan import Plan, Term
-from distsi_flower.release import installed_release
-from distsi_flower.report.record import (
+from distsi_flower.record import (
     UNRELIABLE,
     Baselines,
     Coefficient,
@@ -20,6 +19,7 @@ from distsi_flower.report.record import (
     SiteRecord,
     TotalsRecord,
 )
+from distsi_flower.release import installed_release
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.estimates import Estimates, finite
 from distsi_flower.study import Study

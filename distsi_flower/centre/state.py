@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from distsi_flower.design.agreed import Design
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.messages import Selection
 from distsi_flower.protocol.plan import Plan
@@ -12,7 +13,6 @@ from distsi_flower.study import Study
 
 from .absences import warn_of_absences
 from .active_sites import NO_SITE, ActiveSites
-from .design import Design
 
 _MAX_CAUSES = 4
 

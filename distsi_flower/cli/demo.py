@@ -15,7 +15,7 @@ from .options import Engine, EngineOption
 from .run import run_and_report
 
 if TYPE_CHECKING:
-    from distsi_flower.report.results import Results
+    from distsi_flower.results.study import Results
 
 
 def demo(
@@ -27,7 +27,7 @@ def demo(
 ) -> None:
     """Run a study on four simulated hospitals, and compare it with the truth."""
     from distsi_flower.engines.job import Job
-    from distsi_flower.report.results import results_of
+    from distsi_flower.results.study import results_of
     from distsi_flower.study import load_study
 
     if engine in (Engine.deployment, Engine.files):
@@ -60,9 +60,9 @@ def _write_inputs(folder: Path) -> None:
 def _show_truth(results: "Results") -> None:
     from distsi_flower import demo
     from distsi_flower.report import wording
-    from distsi_flower.report.results import record_of
-    from distsi_flower.report.tables import coefficient_table
     from distsi_flower.report.terminal import plain, text_table
+    from distsi_flower.results.study import record_of
+    from distsi_flower.results.tables import coefficient_table
     from distsi_flower.simulations import covers, selected_model_truth
 
     tables = {site: demo.table(site) for site in results.sites.index}

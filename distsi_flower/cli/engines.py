@@ -15,7 +15,7 @@ from .options import Engine
 
 if TYPE_CHECKING:
     from distsi_flower.engines.job import Job
-    from distsi_flower.report.record import RunRecord
+    from distsi_flower.record import RunRecord
 
 WAITING = 4
 """The exit code of a run by files that has done what it can, and waits for replies."""

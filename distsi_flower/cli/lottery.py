@@ -16,7 +16,7 @@ def lottery(
     site_logs: SiteLogsOption = None,
 ) -> None:
     """Give each term of one table a p-value that allows for selection, also with p > n."""
-    from distsi_flower.engines.lottery import lottery
+    from distsi_flower.api.lottery import lottery
     from distsi_flower.settings.loading import parse_assignments
     from distsi_flower.storage import prepare_folder
 

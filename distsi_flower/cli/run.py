@@ -29,7 +29,7 @@ from .options import (
 
 if TYPE_CHECKING:
     from distsi_flower.engines.job import Job
-    from distsi_flower.report.record import RunRecord
+    from distsi_flower.record import RunRecord
 
 
 def run(
@@ -65,8 +65,8 @@ def check(
     without: WithoutOption = None,
 ) -> None:
     """Before any fitting, show the rows that each site keeps and where the sites disagree."""
+    from distsi_flower.record import CheckReport
     from distsi_flower.report.check import render_check
-    from distsi_flower.report.record import CheckReport
 
     job = job_of(study_file, assignments, policy, site_logs, only_check=True)
     options = EngineOptions(engine, federation, wait, None, exchange, restart, without)
@@ -101,7 +101,7 @@ def run_and_report(job: "Job", engine: EngineOptions, out: Path | None) -> "RunR
 
 
 def report(record: "RunRecord", out: Path | None) -> None:
-    from distsi_flower.report.record import ResultsRecord
+    from distsi_flower.record import ResultsRecord
     from distsi_flower.report.terminal import render
 
     assert isinstance(record, ResultsRecord), "a check has no results"
@@ -109,7 +109,7 @@ def report(record: "RunRecord", out: Path | None) -> None:
     # Saved first, so that a closed pipe loses nothing, and shown even if saving fails.
     try:
         if out:
-            from distsi_flower.report.tables import write_result_files
+            from distsi_flower.results.tables import write_result_files
 
             written = write_result_files(record, out)
     finally:

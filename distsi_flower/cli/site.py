@@ -43,10 +43,11 @@ def try_study(
     study_file: StudyArgument, data: Data = None, folder: Folder = _DEFAULT_FOLDER
 ) -> None:
     """Print each message that this site would send for a study. Nothing is sent."""
-    from distsi_flower.engines.site_preview import preview
     from distsi_flower.federation.settings import SiteSettings
     from distsi_flower.site.folder import SiteFolder
     from distsi_flower.study import load_study
+
+    from .site_preview import preview
 
     site_folder = SiteFolder(folder)
     settings = (
@@ -76,9 +77,10 @@ def approve(
     folder: Folder = _DEFAULT_FOLDER,
 ) -> None:
     """Show what a study would use and send, and allow this site to answer it."""
-    from distsi_flower.engines.site_approval import study_in_words
     from distsi_flower.site.deployed import export_of
     from distsi_flower.site.folder import SiteFolder
+
+    from .site_approval import study_in_words
 
     site_folder, study = SiteFolder(folder), job_of(study_file, assignments, None, None).study
     lines, warnings = study_in_words(study, site_folder)
@@ -100,9 +102,10 @@ def allow_peers(
     folder: Folder = _DEFAULT_FOLDER,
 ) -> None:
     """Let this site sum its patients among a set of sites that it has refused."""
-    from distsi_flower.engines.site_approval import peers_in_words
     from distsi_flower.site.folder import SiteFolder
     from distsi_flower.site.peer_sets import PeerSets
+
+    from .site_approval import peers_in_words
 
     site_folder, code = SiteFolder(folder), code.strip().lower()
     site_folder.settings()  # So that a wrong folder is not taken for a wrong code.
@@ -146,8 +149,9 @@ def withdraw(
 @app.command()
 def studies(folder: Folder = _DEFAULT_FOLDER) -> None:
     """List the studies that this site has approved, been asked, and answered."""
-    from distsi_flower.engines.site_approval import history_in_words
     from distsi_flower.site.folder import SiteFolder
+
+    from .site_approval import history_in_words
 
     site_folder = SiteFolder(folder)
     site_folder.settings()  # So that a wrong folder is not taken for an empty history.

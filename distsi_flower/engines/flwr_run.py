@@ -14,11 +14,11 @@ from distsi_flower.errors import ERRORS, FederationError
 from distsi_flower.flower import relay
 from distsi_flower.flower.app import app_files
 from distsi_flower.flower.run_config import RunConfig
-from distsi_flower.report.record import RunRecord
+from distsi_flower.processes.children import unstyled
+from distsi_flower.record import RunRecord
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 
 from .job import Job
-from .processes import unstyled
 
 CONNECTION = "distsi"
 _LINES_OF_EVIDENCE = 12

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.data.sources import Source
-from distsi_flower.report.record import RunRecord
+from distsi_flower.record import RunRecord
 from distsi_flower.site.log import SiteLog, showing_detail
 from distsi_flower.site.site import Site
 from distsi_flower.stats.threads import one_blas_thread

@@ -8,7 +8,7 @@ from distsi_flower.centre.transcript import Transcript, read_transcript
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.messages import REQUESTS, Statistics
 from distsi_flower.protocol.versions import upgraded
-from distsi_flower.report.record import RunRecord
+from distsi_flower.record import RunRecord
 from distsi_flower.settings.fields import validate
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom

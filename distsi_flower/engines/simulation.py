@@ -7,13 +7,13 @@ from pathlib import Path
 
 from distsi_flower.federation.centre_folder import TRANSCRIPTS_VARIABLE
 from distsi_flower.flower.run_config import RunConfig
-from distsi_flower.report.record import RunRecord
+from distsi_flower.processes.children import ProcessTree, comes_to_listen, free_port, process_tree
+from distsi_flower.processes.sandbox import private_environment, private_home, require_ray
+from distsi_flower.record import RunRecord
 from distsi_flower.study.sources import site_sources
 
 from .flwr_run import follow, prepare_run, stopped_early
 from .job import Job
-from .processes import ProcessTree, comes_to_listen, free_port, process_tree
-from .sandbox import private_environment, private_home, require_ray
 
 
 def run_simulation(job: Job) -> RunRecord:

@@ -12,13 +12,13 @@ from distsi_flower.protocol.messages import Role, Rounds, Statistics, Summaries
 from distsi_flower.stats.arrays import Floats, Indices
 from distsi_flower.stats.estimates import Estimates
 from distsi_flower.stats.lasso import LassoFit
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.window_path import LassoEvent
 
 from .fit import Ask, Fit, Problem, fit_by_newton
 
 if TYPE_CHECKING:
-    from distsi_flower.report.record import ResultsRecord
+    from distsi_flower.record import ResultsRecord
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,11 @@ class SiteParts:
     """
 
     site: str
-    parts: Mapping[Role, Part]
+    parts: Mapping[Role, Sample]
     etas: Mapping[Role, Floats]
     clusters: Mapping[Role, Indices] | None
-    selecting: tuple[Part, LassoFit, Floats] | None
-    whole: Part | None
+    selecting: tuple[Sample, LassoFit, Floats] | None
+    whole: Sample | None
     count_patients: Callable[[Floats], tuple[int | None, ...]]
 
     def event(self, request: Statistics, groups: Indices, firsts: FirstSelectors) -> LassoEvent:

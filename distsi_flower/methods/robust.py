@@ -32,7 +32,7 @@ from .robust_law import RobustFit, counts_or_few
 from .robust_rounds import PooledPoint, Round, contrasts_of, fit_with_sandwich
 
 if TYPE_CHECKING:
-    from distsi_flower.report.record import ResultsRecord
+    from distsi_flower.record import ResultsRecord
 
 # A site with less of a contrast's variance than this has no say in it.
 _NEGLIGIBLE = 1e-10

@@ -21,7 +21,7 @@ from .fit import Fit
 from .robust_rounds import PooledPoint
 
 if TYPE_CHECKING:
-    from distsi_flower.report.record import ResultsRecord
+    from distsi_flower.record import ResultsRecord
 
 # A variance that rests on fewer patients than this is itself too uncertain for normal quantiles.
 _MIN_PATIENTS = 5

@@ -24,7 +24,7 @@ from .fit import Ask, Fit, Problem, fit_by_newton
 from .mle import Mle
 
 if TYPE_CHECKING:
-    from distsi_flower.report.record import ResultsRecord
+    from distsi_flower.record import ResultsRecord
 
 
 class Window(MethodAtSites):

@@ -38,7 +38,7 @@ Role = Literal["selecting", "held_out", "whole"]
 
 
 class Question(RequestRecord):
-    """What every request has. `study` is the fingerprint of the study's `Scope`."""
+    """What every request has. `study` is the fingerprint of the study's `ApprovedStudy`."""
 
     protocol: int = PROTOCOL_VERSION
     study: str = Field(default="", pattern="^[0-9a-f]{0,64}$", exclude_if=is_unused)

@@ -7,11 +7,10 @@ from itertools import chain
 import numpy as np
 
 from distsi_flower.phrases import joined
+from distsi_flower.record import Coefficient, ResultsRecord
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import fold
-
-from .record import Coefficient, ResultsRecord
 
 
 def number_text(value: float) -> str:

@@ -8,9 +8,8 @@ import pandas as pd
 
 from distsi_flower.phrases import counted, printable, quoted
 from distsi_flower.protocol.characteristics import MAX_COLUMNS
+from distsi_flower.record import Cell, Characteristic, Characteristics, ResultsRecord
 from distsi_flower.settings.term_keys import MISSING
-
-from .record import Cell, Characteristic, Characteristics, ResultsRecord
 
 OVERALL = "(overall)"
 

@@ -6,10 +6,10 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 
 from distsi_flower.phrases import by_reason, counted, listed
+from distsi_flower.record import CheckReport, SiteCheck
 
 from .built_terms import knots_text
 from .flow import MAX_SITES_LISTED, count_text
-from .record import CheckReport, SiteCheck
 from .terminal import plain, text_table, warning_lines
 
 _MAX_COLUMNS = 6

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distsi_flower.phrases import percent, printable
+from distsi_flower.record import ResultsRecord
 from distsi_flower.stats.estimates import wald_interval
 
 from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
 from .built_terms import held_at, knots_text, number_text
 from .forest import as_svg
-from .record import ResultsRecord
 
 # The colour that the forest plot gives to what is uncorrected.
 _UNCORRECTED, _INK = "#d55e00", "#333333"

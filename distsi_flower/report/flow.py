@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from distsi_flower.phrases import counted, quoted
+from distsi_flower.record import ResultsRecord, SiteRecord
 from distsi_flower.settings.model_keys import Task
-
-from .record import ResultsRecord, SiteRecord
 
 # A longer table of sites is folded away in the report, and left out of the terminal.
 MAX_SITES_LISTED = 15

@@ -16,11 +16,12 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
+from distsi_flower.record import Coefficient, ResultsRecord
+
 from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
 from .built_terms import is_part_of_a_curve
 from .lines import Line, line_groups
-from .record import Coefficient, ResultsRecord
 
 
 class _Series(NamedTuple):

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .record import ResultsRecord
+from distsi_flower.record import ResultsRecord
+
 from .wording import is_prespecified, p_value_text
 
 _NOTE = (

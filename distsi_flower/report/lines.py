@@ -6,11 +6,11 @@ from typing import Literal
 
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import listed, printable
+from distsi_flower.record import Coefficient, ResultsRecord
 from distsi_flower.settings.term_keys import MISSING
 
 from . import wording
 from .built_terms import held_at, is_part_of_a_curve, number_text, pair_of
-from .record import Coefficient, ResultsRecord
 
 
 @dataclass(frozen=True)

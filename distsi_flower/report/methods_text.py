@@ -2,6 +2,7 @@
 
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import counted, joined, percent
+from distsi_flower.record import ResultsRecord
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom, Groups, Vote
@@ -15,7 +16,6 @@ from .flow import (
     reasons_to_leave_out,
     used_sites,
 )
-from .record import ResultsRecord
 from .wording import column_of, event_of, is_prespecified
 
 CITATION = (

@@ -5,6 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from distsi_flower.phrases import printable
+from distsi_flower.record import ResultsRecord
 
 from . import wording
 from .characteristics import characteristics_section
@@ -12,7 +13,6 @@ from .flow import MAX_SITES_LISTED, flow_of, site_table, site_table_note
 from .hazards import hazards_table
 from .lines import Line, estimates_table, line_groups
 from .methods_text import CITATION, methods_paragraph
-from .record import ResultsRecord
 
 
 def report_html(record: ResultsRecord) -> str:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsi_flower.phrases import counted, printable
+from distsi_flower.record import Coefficient, ResultsRecord, SiteEstimates
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.estimates import wald_interval
 
@@ -15,7 +16,6 @@ from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
 from .built_terms import held_at, is_part_of_a_curve
 from .flow import used_sites
-from .record import Coefficient, ResultsRecord, SiteEstimates
 
 # Beyond this many sites, only the most precise have a row of their own.
 MAX_NAMED = 12

@@ -9,12 +9,12 @@ from rich.table import Table
 from rich.text import Text
 
 from distsi_flower.phrases import printable
+from distsi_flower.record import ResultsRecord
 
 from . import wording
 from .flow import MAX_SITES_LISTED, flow_of, site_table, site_table_note
 from .hazards import hazards_table
 from .lines import estimates_table
-from .record import ResultsRecord
 
 WIDTH_OFF_TERMINAL = 110
 

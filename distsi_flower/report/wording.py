@@ -7,6 +7,7 @@ import numpy as np
 
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import counted, joined, percent
+from distsi_flower.record import MISLABELLED, UNRELIABLE, Coefficient, ResultsRecord
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.families import FAMILIES
@@ -14,7 +15,6 @@ from distsi_flower.study import Study
 
 from . import built_terms
 from .flow import events_used, patients_used, used_sites
-from .record import MISLABELLED, UNRELIABLE, Coefficient, ResultsRecord
 
 FORCED_MARK, MOVED_MARK, UNRELIABLE_MARK = "*", "†", "‡"
 

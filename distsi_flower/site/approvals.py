@@ -9,8 +9,8 @@ from pydantic import BaseModel, ValidationError
 
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import listed, quoted
+from distsi_flower.protocol.approved_study import ApprovedStudy
 from distsi_flower.protocol.messages import Request
-from distsi_flower.protocol.scope import Scope
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 
 
@@ -18,7 +18,7 @@ class Approval(BaseModel):
     """One study's file. On the `allowed_export` of the table, the ledger does not refuse it."""
 
     format: Literal[1] = 1
-    scope: Scope
+    scope: ApprovedStudy
     approved: datetime
     withdrawn: datetime | None = None
     allowed_export: str | None = None
@@ -45,7 +45,7 @@ class Approvals:
         approval = _read(path) if fingerprint and path.exists() else None
         return approval if approval and not approval.withdrawn else None
 
-    def approve(self, scope: Scope, allowed_export: str | None = None) -> None:
+    def approve(self, scope: ApprovedStudy, allowed_export: str | None = None) -> None:
         approval = Approval(scope=scope, approved=_now(), allowed_export=allowed_export)
         self._write(scope.fingerprint, approval)
 

@@ -15,7 +15,7 @@ from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.design_matrix import DesignMatrix
 from distsi_flower.stats.lasso import LassoFit
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 
 from .cohort import Cohort
 
@@ -23,7 +23,7 @@ _LONG = 300
 _SMALLEST_IN_A_SECURE_SUM = 1e-25
 
 
-class Design:
+class CohortDesign:
     """The agreed terms, as one cohort gives them, with its rare values masked."""
 
     def __init__(self, cohort: Cohort, terms: Sequence[Term]) -> None:
@@ -101,7 +101,7 @@ class CentredProducts:
     uses this design, and summaries stay in the columns' own units.
     """
 
-    def __init__(self, design: Design, rows: Indices, own: Part) -> None:
+    def __init__(self, design: CohortDesign, rows: Indices, own: Sample) -> None:
         terms, task = design.terms, design.cohort.table.task
         places = {term: j for j, term in enumerate(terms)} if task.interactions else {}
         products = [
@@ -132,7 +132,7 @@ class CentredProducts:
         return LassoFit(coefficients, subgradient)
 
 
-def refuse_tiny_units(part: Part, plan: Plan) -> None:
+def refuse_tiny_units(part: Sample, plan: Plan) -> None:
     """Products of such numbers would fall below the last digit of a secure sum."""
     names = [*(term.name for term in plan.terms), plan.task.outcome]
     sizes = np.append(part.column_norms, np.linalg.norm(part.residuals(part.null_eta)))

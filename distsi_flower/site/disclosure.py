@@ -14,14 +14,14 @@ from distsi_flower.protocol.messages import Role
 from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.protocol.summaries import unpacked
 from distsi_flower.stats.arrays import Floats, Indices, Mask
-from distsi_flower.stats.cox import CoxPart
+from distsi_flower.stats.cox import CoxSample
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.linalg import Factor, identified
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.separation import decided_rows
 
 from .cohort import Cohort, nearly_constant
-from .design import Design
+from .design import CohortDesign
 from .isolation import effective_rows, isolated_patients, isolated_rows, leverages
 from .survival import has_few_comparisons, is_ever_at_risk
 
@@ -70,7 +70,7 @@ def _few_hold_most_rows(table: StudyTable, rows: Indices) -> bool:
     return effective_rows(sizes) < table.policy.min_patients - 1e-9
 
 
-def guarded_part(design: Design, rows: Indices, plan: Plan) -> Part | None:
+def guarded_part(design: CohortDesign, rows: Indices, plan: Plan) -> Sample | None:
     """These rows as a part, or None if they are too few or their outcome hardly varies."""
     cohort, table = design.cohort, design.cohort.table
     if cohort.patients.count(rows) < table.policy.fewest_rows or has_few_events(cohort, rows):
@@ -78,7 +78,7 @@ def guarded_part(design: Design, rows: Indices, plan: Plan) -> Part | None:
     if _few_hold_most_rows(table, rows):
         return None
     design.check(rows)
-    part = Part.on_demand(
+    part = Sample.on_demand(
         FAMILIES[table.task.family],
         partial(design.matrix, rows),
         len(design.terms),
@@ -107,7 +107,7 @@ def has_few_events(cohort: Cohort, rows: Indices) -> bool:
 
 
 def terms_that_single_out(
-    cohort: Cohort, rows: Indices, part: Part, terms: Sequence[Term]
+    cohort: Cohort, rows: Indices, part: Sample, terms: Sequence[Term]
 ) -> list[Term]:
     """Those of the part's `terms` whose information would give a patient's row away."""
     x, is_alone = _singled_out(cohort, rows, part)
@@ -120,7 +120,7 @@ def terms_that_single_out(
     return list(compress(terms, varying & ~identified(others.T @ others, varying))) or list(terms)
 
 
-def _singled_out(cohort: Cohort, rows: Indices, part: Part) -> tuple[Floats, Mask]:
+def _singled_out(cohort: Cohort, rows: Indices, part: Sample) -> tuple[Floats, Mask]:
     """The centred rows that are in the part's sums, and which of them its columns single out."""
     if cohort.table.task.time and not (counts := is_ever_at_risk(cohort, rows)).all():
         rows, part = rows[counts], part.on_rows(counts)
@@ -133,7 +133,7 @@ def _singled_out(cohort: Cohort, rows: Indices, part: Part) -> tuple[Floats, Mas
 
 
 def _splines_that_single_out(
-    cohort: Cohort, rows: Indices, part: Part, terms: Sequence[Term]
+    cohort: Cohort, rows: Indices, part: Sample, terms: Sequence[Term]
 ) -> list[Term]:
     """The terms of a spline that combine into one that is nearly all a single patient's.
 
@@ -156,19 +156,19 @@ def _splines_that_single_out(
     return []
 
 
-def rests_on_few(cohort: Cohort, rows: Indices, part: Part, eta: Floats) -> bool:
+def rests_on_few(cohort: Cohort, rows: Indices, part: Sample, eta: Floats) -> bool:
     """Whether the weights at this fit fall on so few patients that the summaries are theirs."""
     if part.family.is_quadratic:
         return False
     fewest = cohort.table.policy.min_patients
     # Where each event is all but certain in its risk set, the information is on the nearest rivals.
-    by_row = [part.weights(eta), *([part.curvatures(eta)] if isinstance(part, CoxPart) else [])]
+    by_row = [part.weights(eta), *([part.curvatures(eta)] if isinstance(part, CoxSample) else [])]
     weights = [np.bincount(cohort.patients.ids[rows], each).astype(float) for each in by_row]
     return any(effective_rows(each) < fewest - 1e-9 for each in weights)
 
 
 def decided_counts(
-    cohort: Cohort, rows: Indices, part: Part, eta: Floats
+    cohort: Cohort, rows: Indices, part: Sample, eta: Floats
 ) -> tuple[int, int] | None:
     """How many rows without the event, and with it, this fit decides. None if few or none."""
     if part.family.is_quadratic:
@@ -186,7 +186,7 @@ def decided_counts(
 def residuals_rest_on_few(
     cohort: Cohort,
     rows: Mapping[Role, Indices],
-    parts: Mapping[Role, Part],
+    parts: Mapping[Role, Sample],
     etas: Mapping[Role, Floats],
 ) -> bool:
     """Whether sums that are weighted by squared residuals would be those of too few patients.

@@ -18,18 +18,18 @@ from distsi_flower.protocol.summaries import PartSummaryMessage, TrendMessage
 from distsi_flower.settings.model_keys import Penalty
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
-from distsi_flower.stats.cox import CoxPart
+from distsi_flower.stats.cox import CoxSample
 from distsi_flower.stats.expansion import PartSummary, adjusted, expand
 from distsi_flower.stats.fit import fit_locally, fit_with_ridge
 from distsi_flower.stats.lasso import LassoFit, fit_lasso
-from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import cross_validate, lasso_penalties
+from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.separation import dominant_terms
 from distsi_flower.stats.trend import Trend
 
 from . import reasons
 from .cohort import Cohort
-from .design import CentredProducts, Design, refuse_tiny_units
+from .design import CentredProducts, CohortDesign, refuse_tiny_units
 from .disclosure import (
     PointIsUnsafe,
     SiteWithdraws,
@@ -62,7 +62,7 @@ class SiteModel:
         self._site = site
         self._cohort = cohort
         self._plan = plan
-        self._design = Design(cohort, plan.terms)
+        self._design = CohortDesign(cohort, plan.terms)
         self._forced = plan.forced
         policy = cohort.table.policy
         self._max_terms = policy.max_terms(cohort.patients.count(cohort.rows))
@@ -78,7 +78,7 @@ class SiteModel:
             role for role in rows if len(rows[role]) and role not in self._guarded
         )
         self._own_fits: dict[tuple[Role, tuple[int, ...]], tuple[Floats, bool]] = {}
-        self._cached_parts: tuple[list[int], dict[Role, Part]] | None = None
+        self._cached_parts: tuple[list[int], dict[Role, Sample]] | None = None
         if not cohort.has_enough_patients:
             raise SiteWithdraws(f"it has fewer than {policy.fewest_rows} rows that it may use")
         if not self._guarded:
@@ -188,7 +188,7 @@ class SiteModel:
         """The sums for the test of proportional hazards, over the parts with enough events."""
         trends = []
         for role, part in self._parts_on(np.array(request.columns)).items():
-            assert isinstance(part, CoxPart)
+            assert isinstance(part, CoxSample)
             if (periods := periods_of(self._cohort, self._rows[role])) is not None:
                 trends.append(Trend.of(part.on(np.arange(len(request.model))), etas[role], periods))
         columns = list(request.terms_by_column.values())
@@ -237,7 +237,7 @@ class SiteModel:
         spellings = {fold(term.column): term.column for term in self._plan.terms} if columns else {}
         return tuple(sorted(spellings.get(fold(name), name) for name in columns)[:_MAX_NAMED])
 
-    def _point(self, role: Role, part: Part, request: Statistics) -> tuple[Floats, Floats, bool]:
+    def _point(self, role: Role, part: Sample, request: Statistics) -> tuple[Floats, Floats, bool]:
         """Choose the coefficients at which the part's score and information are evaluated.
 
         They are the centre's point if it sent one, and otherwise the part's own MLE. Their linear
@@ -276,7 +276,7 @@ class SiteModel:
 
         return np.array([is_indicator(self._plan.terms[j]) for j in request.model])
 
-    def _parts_on(self, model: Indices) -> dict[Role, Part]:
+    def _parts_on(self, model: Indices) -> dict[Role, Sample]:
         """The parts that the policy lets speak about this model."""
         if self._cached_parts and self._cached_parts[0] == model.tolist():
             return self._cached_parts[1]
@@ -289,7 +289,7 @@ class SiteModel:
         self._cached_parts = model.tolist(), {r: p for r, p in parts.items() if r not in unsafe}
         return self._cached_parts[1]
 
-    def _singling_out(self, parts: Mapping[Role, Part], model: Indices) -> dict[Role, list[Term]]:
+    def _singling_out(self, parts: Mapping[Role, Sample], model: Indices) -> dict[Role, list[Term]]:
         """For each of these parts on the `model`, any terms that single out a patient there."""
         terms = [self._plan.terms[j] for j in model]
         return {
@@ -330,7 +330,7 @@ def _naming_forced_columns(plan: Plan) -> Iterator[None]:
         ) from None
 
 
-def _penalties(plan: Plan, penalty: Penalty, part: Part) -> Floats:
+def _penalties(plan: Plan, penalty: Penalty, part: Sample) -> Floats:
     return lasso_penalties(
         part,
         penalty.multiplier,
@@ -342,7 +342,7 @@ def _penalties(plan: Plan, penalty: Penalty, part: Part) -> Floats:
 
 
 def tune(site: str, cohort: Cohort, plan: Plan) -> Tuned:
-    design = Design(cohort, plan.terms)
+    design = CohortDesign(cohort, plan.terms)
     part = guarded_part(design, cohort.rows, plan)
     if part is None:
         raise SiteWithdraws(f"{plan.task.outcome!r} varies in too few of its patients")

@@ -15,8 +15,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from .arrays import Floats, Indices, Mask
-from .part import Part
 from .risk_sets import RiskSets
+from .sample import Sample
 
 # Down to this, the square of a sum of relative hazards has an inverse.
 _SMALLEST_SUM = 1e-130
@@ -32,7 +32,7 @@ _ROUGH = 1e-5
 
 
 @dataclass(frozen=True)
-class CoxPart(Part):
+class CoxSample(Sample):
     """`y` is 1 for an event and 0 for censoring. The residuals are the martingale residuals."""
 
     risk_sets: RiskSets
@@ -136,7 +136,7 @@ class CoxPart(Part):
     def residual_sd(self, eta: Floats) -> float:
         return math.sqrt(self.y.mean())
 
-    def test_loss(self, is_test: Mask, training: Part, coefficients: Floats) -> float:
+    def test_loss(self, is_test: Mask, training: Sample, coefficients: Floats) -> float:
         """What the test rows add to the loss of the rest, since a fold's own risk sets are small.
 
         This is the cross-validated partial likelihood of Verweij and van Houwelingen (1993).

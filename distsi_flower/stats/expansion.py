@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import Floats, Indices, Mask
 from .lasso import LassoFit
 from .linalg import ROUNDING, Factor
-from .part import Part
+from .sample import Sample
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class PartSummary:
     lasso: LassoFit | None
 
 
-def expand(part: Part, point: Floats, eta: Floats | None = None) -> Expansion:
+def expand(part: Sample, point: Floats, eta: Floats | None = None) -> Expansion:
     """A part's expansion, at its site. `eta` is `part.predict(point)`, if that is at hand."""
     eta = part.predict(point) if eta is None else eta
     return Expansion(
@@ -73,7 +73,7 @@ def expand(part: Part, point: Floats, eta: Floats | None = None) -> Expansion:
     )
 
 
-def adjusted(expansion: Expansion, part: Part, eta: Floats) -> Expansion:
+def adjusted(expansion: Expansion, part: Sample, eta: Floats) -> Expansion:
     """The part's expansion, with the score and the value of its modified profile likelihood."""
     value, score = part.profile_adjustment(eta)
     return replace(

@@ -12,11 +12,11 @@ import numpy as np
 from distsi_flower.errors import InputError, OutcomeCodingError
 
 from .arrays import Floats, Indices
-from .cox import CoxPart
+from .cox import CoxSample
 from .design_matrix import DesignMatrix
-from .glm import GlmPart
-from .part import Part
+from .glm import GlmSample
 from .risk_sets import RiskSets
+from .sample import Sample
 
 # A trial step can be wild. Past this its loss is enormous anyway, and its sums stay finite.
 _LARGEST_EXPONENT = 150.0
@@ -73,8 +73,8 @@ class Family(ABC):
         offset: Floats,
         has_intercept: bool,
         follow_up: Indices | None,
-    ) -> Part:
-        """These rows with their likelihood, for `Part.of`."""
+    ) -> Sample:
+        """These rows with their likelihood, for `Sample.of`."""
 
 
 class Glm(Family):
@@ -87,8 +87,8 @@ class Glm(Family):
         offset: Floats,
         has_intercept: bool,
         follow_up: Indices | None,
-    ) -> Part:
-        return GlmPart(self, design, y, offset, has_intercept)
+    ) -> Sample:
+        return GlmSample(self, design, y, offset, has_intercept)
 
     def check_outcome(self, column: str, values: Floats | None) -> None:
         if values is None:
@@ -257,9 +257,9 @@ class Cox(Family):
         offset: Floats,
         has_intercept: bool,
         follow_up: Indices | None,
-    ) -> Part:
+    ) -> Sample:
         assert follow_up is not None
-        return CoxPart(self, design, y, offset, has_intercept, RiskSets(follow_up, y > 0))
+        return CoxSample(self, design, y, offset, has_intercept, RiskSets(follow_up, y > 0))
 
 
 def _require_zero_one(column: str, values: Floats | None, remedy: str) -> None:

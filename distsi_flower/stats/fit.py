@@ -11,7 +11,7 @@ from .arrays import Floats, Mask
 from .expansion import Expansion, add, pool
 from .linalg import ROUNDING, Factor
 from .newton import Quadratic, minimise
-from .part import Part
+from .sample import Sample
 
 MAX_ROUNDS = 30
 
@@ -23,7 +23,7 @@ NEGLIGIBLE = 0.001
 _VARIANCE_GROWTH = 1.5
 
 
-def fit_locally(part: Part, indicators: Mask | None = None) -> tuple[Floats, bool]:
+def fit_locally(part: Sample, indicators: Mask | None = None) -> tuple[Floats, bool]:
     """Return the MLE and True or, where none exists, a ridge estimate and False.
 
     A column that depends on earlier ones gets a coefficient of zero. See `fit_with_ridge` for
@@ -43,7 +43,7 @@ def fit_locally(part: Part, indicators: Mask | None = None) -> tuple[Floats, boo
     return fit_with_ridge(part, indicators), False
 
 
-def fit_with_ridge(part: Part, indicators: Mask | None = None) -> Floats:
+def fit_with_ridge(part: Sample, indicators: Mask | None = None) -> Floats:
     """With a standard normal prior on the effect of one typical deviation in each column.
 
     For any `indicators`, it is on the whole effect. A rare level's typical deviation is so small
@@ -53,7 +53,7 @@ def fit_with_ridge(part: Part, indicators: Mask | None = None) -> Floats:
     return _fit(part, ridge if indicators is None else np.where(indicators, 1, ridge))[0]
 
 
-def _fit(part: Part, ridge: Floats) -> tuple[Floats, Quadratic]:
+def _fit(part: Sample, ridge: Floats) -> tuple[Floats, Quadratic]:
     def expand(point: Floats) -> Quadratic:
         eta = part.predict(point)
         return Quadratic(
@@ -65,7 +65,7 @@ def _fit(part: Part, ridge: Floats) -> tuple[Floats, Quadratic]:
     return minimise(expand, np.zeros(len(ridge)), name="A site's own fit")
 
 
-def _is_running_away(part: Part, there: Quadratic) -> bool:
+def _is_running_away(part: Sample, there: Quadratic) -> bool:
     """Under separation the likelihood flattens, yet each step moves some rows' log-odds by 1."""
     factor = Factor(there.hessian)
     movement = np.abs(part.x @ factor.solve(there.gradient)).max(initial=0)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .arrays import Floats, Indices, Mask
-from .part import Part
+from .sample import Sample
 
 if TYPE_CHECKING:
     from .families import Glm
@@ -18,7 +18,7 @@ _MAX_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
-class GlmPart(Part):
+class GlmSample(Sample):
     family: "Glm"
 
     @property
@@ -90,7 +90,7 @@ class GlmPart(Part):
     def residual_sd(self, eta: Floats) -> float:
         return float(self.residuals(eta).std())
 
-    def test_loss(self, is_test: Mask, training: Part, coefficients: Floats) -> float:
+    def test_loss(self, is_test: Mask, training: Sample, coefficients: Floats) -> float:
         eta = self.offset + self.x @ coefficients
         if self.has_intercept:
             eta += self.family.intercept(training.y, eta[~is_test])

@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from .arrays import Floats, Indices
-from .part import Part
+from .sample import Sample
 
 
 class Influences:
@@ -33,7 +33,7 @@ class Influences:
 
     def __init__(
         self,
-        parts: Sequence[Part],
+        parts: Sequence[Sample],
         etas: Sequence[Floats],
         clusters: Sequence[Indices] | None,
         inverse: Floats,
@@ -61,12 +61,12 @@ class Influences:
         on_terms = self._values[list(terms)]
         return np.asarray(self._inflation**2 * (on_terms @ on_terms.T))
 
-    def scores_times(self, k: int, whole: Part, along: Floats) -> Floats:
+    def scores_times(self, k: int, whole: Sample, along: Floats) -> Floats:
         """Σ r m' over part `k`'s units, for their scores r on `whole` and rows m of `along`."""
         by_row = along[self._units[k]] if self._units else along
         return self._inflation * whole.scores_times(self._etas[k], by_row)
 
-    def score_slopes(self, k: int, whole: Part, along: Floats) -> Floats:
+    def score_slopes(self, k: int, whole: Sample, along: Floats) -> Floats:
         """How part `k`'s score moves with its share of each contrast: (contrasts, all columns).
 
         That is the regression of its units' scores on their influences `along` the contrasts, which

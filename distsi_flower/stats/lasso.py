@@ -18,7 +18,7 @@ from distsi_flower.errors import ConvergenceError
 from .arrays import Floats, Indices
 from .linalg import Factor, profile_out
 from .newton import is_no_worse, step_sizes
-from .part import Part
+from .sample import Sample
 from .threads import LARGE_CELLS, one_blas_thread
 
 MAX_ITERATIONS = 200
@@ -53,7 +53,7 @@ class LassoFit:
         return LassoFit(self.coefficients[columns], self.subgradient[columns])
 
 
-def fit_lasso(part: Part, penalties: Floats, *, start: Floats | None = None) -> LassoFit:
+def fit_lasso(part: Sample, penalties: Floats, *, start: Floats | None = None) -> LassoFit:
     """Minimise the part's loss + Σ penalties·|b|. A penalty may be zero or infinite."""
     with one_blas_thread(part.design.size < LARGE_CELLS):
         return _descend(
@@ -61,7 +61,7 @@ def fit_lasso(part: Part, penalties: Floats, *, start: Floats | None = None) -> 
         )
 
 
-def _descend(part: Part, penalties: Floats, coefficients: Floats) -> LassoFit:
+def _descend(part: Sample, penalties: Floats, coefficients: Floats) -> LassoFit:
     eta = part.predict(coefficients)
     tolerances = _tolerances(part, eta, penalties)
     is_middling = part.rows > _FEW_ROWS and part.design.size < LARGE_CELLS
@@ -80,12 +80,12 @@ def _descend(part: Part, penalties: Floats, coefficients: Floats) -> LassoFit:
     raise ConvergenceError.of("The Lasso")
 
 
-def _tolerances(part: Part, eta: Floats, penalties: Floats) -> Floats:
+def _tolerances(part: Sample, eta: Floats, penalties: Floats) -> Floats:
     column_norms = part.column_norms
     noise = column_norms * np.sqrt(np.mean(part.residuals(eta) ** 2))
     scale = np.where((penalties > 0) & np.isfinite(penalties), penalties, noise)
     # Forced terms that separate the outcome run off until the likelihood is flat to rounding.
-    rounding = np.where(penalties == 0, part.flat_below, Part.flat_below)
+    rounding = np.where(penalties == 0, part.flat_below, Sample.flat_below)
     rounding *= column_norms * np.linalg.norm(part.y)
     return np.asarray(np.maximum(np.maximum(_KKT_TOLERANCE * scale, rounding), 1e-150))
 
@@ -112,7 +112,7 @@ def _working_set(
 
 
 def _proximal_newton_step(
-    part: Part, eta: Floats, start: Floats, score: Floats, penalties: Floats
+    part: Sample, eta: Floats, start: Floats, score: Floats, penalties: Floats
 ) -> tuple[Floats, Floats]:
     with one_blas_thread(part.design.size < LARGE_CELLS):
         information = part.information(eta)
@@ -131,7 +131,7 @@ def _proximal_newton_step(
 
 
 def _settle_ties(
-    part: Part, eta: Floats, coefficients: Floats, score: Floats, penalties: Floats
+    part: Sample, eta: Floats, coefficients: Floats, score: Floats, penalties: Floats
 ) -> Floats:
     """Where copied columns allow many solutions, take the one that uses the earliest.
 

@@ -12,7 +12,7 @@ from .expansion import Expansion, expand
 from .fit import fit_locally
 from .lasso import LassoFit
 from .linalg import ROUNDING, Factor, profile_out
-from .part import Part
+from .sample import Sample
 from .selective_mle import Barriers, BarrierScale, SignEvent, unit_free_scale
 
 
@@ -22,7 +22,7 @@ class Subsample:
     fit: LassoFit
 
 
-Test = Callable[[Part, Sequence[Subsample], Mask, float | None], Floats]
+Test = Callable[[Sample, Sequence[Subsample], Mask, float | None], Floats]
 """From the table, the subsamples, the forced columns and any fixed dispersion, to a p-value for
 each column of the `support`. NaN is no test."""
 
@@ -36,7 +36,7 @@ def support(subsamples: Sequence[Subsample], forced: Mask) -> Indices:
 
 
 def selective_test(
-    part: Part, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
+    part: Sample, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
 ) -> Floats:
     columns = support(subsamples, forced)
     p_values = np.full(len(columns), np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import Floats, Indices, Mask
 from .fit import fit_locally
 from .lasso import fit_lasso
-from .part import Part
+from .sample import Sample
 
 MULTIPLIERS = (0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.25, 1.5, 2.0)
 
@@ -26,7 +26,7 @@ def _noise_per_sd(rows: int, columns: int) -> float:
 
 
 def lasso_penalties(
-    part: Part,
+    part: Sample,
     multiplier: float | None,
     per_row: float | None,
     *,
@@ -50,7 +50,9 @@ def lasso_penalties(
     return np.where(forced, 0, np.where(penalties > 0, penalties, np.inf))
 
 
-def cross_validate(part: Part, folds: Indices, unit_penalties: Callable[[Part], Floats]) -> float:
+def cross_validate(
+    part: Sample, folds: Indices, unit_penalties: Callable[[Sample], Floats]
+) -> float:
     """The best of `MULTIPLIERS`; of equals, the lowest. `folds` gives each row's fold.
 
     `unit_penalties` gives some rows' penalties at a multiplier of 1.
@@ -64,7 +66,7 @@ def cross_validate(part: Part, folds: Indices, unit_penalties: Callable[[Part], 
     return MULTIPLIERS[int(losses.argmin())]
 
 
-def lasso_path(part: Part, unit_penalties: Floats, multipliers: Sequence[float]) -> list[Floats]:
+def lasso_path(part: Sample, unit_penalties: Floats, multipliers: Sequence[float]) -> list[Floats]:
     """The solution at each of the rising `multipliers`, each fit starting from the one above."""
     fits: list[Floats] = []
     for multiplier in reversed(multipliers):

@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import Floats, Mask
 from .expansion import PartSummary
 from .linalg import ROUNDING, Factor
-from .part import Part
+from .sample import Sample
 
 # A row's weight, over its weight with no slopes. The pooled fit stops with a decided row's near
 # 1e-7, and an ordinary row's is seldom under 1e-3.
@@ -24,7 +24,7 @@ _NAMED = 0.25
 _MAX_CURVATURE = 4
 
 
-def decided_rows(part: Part, eta: Floats) -> Mask:
+def decided_rows(part: Sample, eta: Floats) -> Mask:
     """The rows whose outcome this fit makes certain. None, unless they stand apart from the rest.
 
     Without that gap, their number would change with the point, and so locate single patients.
@@ -64,7 +64,7 @@ def _correlation(information: Floats, fitted: Mask, separated: Mask) -> Floats:
     return np.asarray(whitened.T @ whitened + np.diag(norms == 0))
 
 
-def dominant_terms(part: Part, point: Floats) -> Mask:
+def dominant_terms(part: Sample, point: Floats) -> Mask:
     """The terms that make most of the spread in the linear predictor."""
     return dominant(np.abs(point) * np.ptp(part.x, axis=0))
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Floats, Indices
-from .cox import CoxPart
+from .cox import CoxSample
 from .linalg import Factor, profile_out
 
 
@@ -23,7 +23,7 @@ class Trend:
     information: Floats
 
     @classmethod
-    def of(cls, part: CoxPart, eta: Floats, periods: Indices) -> "Trend":
+    def of(cls, part: CoxSample, eta: Floats, periods: Indices) -> "Trend":
         """`periods` numbers each event time's period. There, g is the mean rank of its events.
 
         Ranks are shares of the part's events, less a half. So g sums to zero over the events, and

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from distsi_flower.errors import InputError
 from distsi_flower.methods import METHODS, MethodName
 from distsi_flower.phrases import quoted, suggestion
-from distsi_flower.protocol.scope import Scope
+from distsi_flower.protocol.approved_study import ApprovedStudy
 from distsi_flower.settings.fields import Names, is_unused
 from distsi_flower.settings.files import DataFile, Sites, SplitFile
 from distsi_flower.settings.loading import load_keys
@@ -95,10 +95,10 @@ class Study(ModelKeys):
         return 0.0 if is_spared else _DEFAULT_HOLDOUT
 
     @property
-    def scope(self) -> Scope:
+    def scope(self) -> ApprovedStudy:
         """All of the study that changes what a site computes, and so needs its approval."""
         method, rule = METHODS[self.method], self.aggregation
-        return Scope(
+        return ApprovedStudy(
             task=self.task,
             method=self.method,
             aggregation=rule if isinstance(rule, str) else rule.model_dump(mode="json"),

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from distsi_flower.record import MISLABELLED
 from distsi_flower.report.lines import line_groups
-from distsi_flower.report.record import MISLABELLED
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from support import advised, fit, hospitals, warned
 
 CROSSED = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from statsmodels.stats.meta_analysis import combine_effects
 
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from support import fit, hospitals, statsmodels_fit
 
 TERMS = ["x0", "x1"]

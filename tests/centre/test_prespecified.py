@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.versions import FEATURES, PRESPECIFIED
 from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from support import FAMILIES, converse, distance, fit, hospitals, statsmodels_fit, warned
 
 COLUMNS = ["x0", "x1", "ward"]

@@ -23,7 +23,7 @@ COMMAND = f"""
 import os, sys, time
 from pathlib import Path
 from distsi_flower.engines.deployment.lock import start_lock
-from distsi_flower.engines.processes import process_tree
+from distsi_flower.processes.children import process_tree
 with start_lock(Path(), "It") as lock, process_tree(os.environ, Path(), grace=1, lock=lock) as tree:
     tree.start([sys.executable, "-c", {SERVER!r}], None)
     time.sleep(60)

@@ -10,10 +10,10 @@ import pytest
 
 from distsi_flower import analyze, demo, load_results, load_study
 from distsi_flower.engines import flwr_run
-from distsi_flower.engines.processes import free_port, process_tree
 from distsi_flower.engines.replay import replay
-from distsi_flower.engines.sandbox import private_environment, private_home
-from distsi_flower.report.results import results_of
+from distsi_flower.processes.children import free_port, process_tree
+from distsi_flower.processes.sandbox import private_environment, private_home
+from distsi_flower.results.study import results_of
 from support import (
     DISTSI,
     MARKER,

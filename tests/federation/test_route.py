@@ -18,9 +18,9 @@ import pytest
 import yaml
 
 from distsi_flower.engines.deployment import route, supernode
-from distsi_flower.engines.processes import free_port
 from distsi_flower.federation import certificates
 from distsi_flower.federation.proxy import MAX_HOLD_SECONDS
+from distsi_flower.processes.children import free_port
 from distsi_flower.site.folder import SiteFolder
 from support import hospitals
 

@@ -16,11 +16,11 @@ import pytest
 
 from distsi_flower.centre.transcript import read_transcript
 from distsi_flower.engines.deployment import bundle_guard, superlink
-from distsi_flower.engines.processes import free_port
 from distsi_flower.federation import proxy
 from distsi_flower.federation.centre_folder import CentreFolder
 from distsi_flower.flower import FLOWER_RELEASE
 from distsi_flower.flower.app import app_files
+from distsi_flower.processes.children import free_port
 from distsi_flower.protocol.messages import Describe
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.site.deployed import answer_as_deployed

@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso
 import dense
 from distsi_flower import InputError, load_results
 from distsi_flower.engines import local
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from distsi_flower.site.split import shuffled
 from distsi_flower.stats.penalty import MULTIPLIERS
 from support import FAMILIES, NUMBERS, distance, fit, hospitals, statsmodels_fit

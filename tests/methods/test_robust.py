@@ -15,7 +15,7 @@ from distsi_flower.centre.transcript import file_sink, read_transcript
 from distsi_flower.data.sources import frame_source
 from distsi_flower.engines.local import carry_rounds
 from distsi_flower.engines.replay import replay
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from distsi_flower.site.site import Site
 from splits import coded, held_out
 from support import FAMILIES, NUMBERS, converse, distance, fit, hospitals

@@ -9,7 +9,7 @@ from distsi_flower.stats.expansion import expand
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.fit import fit_locally
 from distsi_flower.stats.forecast import ForecastFit
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from splits import coded, held_out
 from support import converse, distance, fit, hospitals
 
@@ -20,7 +20,7 @@ def levels(events, rows=50):
     """Poisson rows at levels with these numbers of events, where 5 are expected at zero."""
     x = np.repeat(np.eye(len(events)), rows, axis=0)
     y = np.concatenate([np.arange(rows) < each for each in events]).astype(float)
-    return Part.of(FAMILIES["poisson"], x, y, np.full(len(y), np.log(0.1)), has_intercept=False)
+    return Sample.of(FAMILIES["poisson"], x, y, np.full(len(y), np.log(0.1)), has_intercept=False)
 
 
 def from_zero(part):
@@ -73,7 +73,7 @@ def test_a_level_with_no_event_is_separated_and_one_with_one_is_not():
 @pytest.mark.parametrize("dose", [0.1, 1e-3, 1e-5])
 def test_a_large_finite_coefficient_is_reached_and_not_called_separated(dose):
     x, y = np.append(dose, np.ones(50))[:, None], np.append(1.0, np.zeros(50))
-    part = Part.of(FAMILIES["poisson"], x, y, np.full(51, np.log(0.1)), has_intercept=False)
+    part = Sample.of(FAMILIES["poisson"], x, y, np.full(51, np.log(0.1)), has_intercept=False)
     *_, newton = from_zero(part)
     assert not newton.separated.any()
     assert newton.point == pytest.approx(fit_locally(part)[0], abs=1e-3)

@@ -14,7 +14,7 @@ from distsi_flower.engines.replay import replay
 from distsi_flower.protocol.messages import Describe, Select, Statistics
 from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.protocol.versions import FEATURES, upgraded
-from distsi_flower.report.results import Results
+from distsi_flower.results.study import Results
 from distsi_flower.settings.model_keys import Penalty, Task
 from distsi_flower.site.site import Site
 from distsi_flower.study.sources import site_sources

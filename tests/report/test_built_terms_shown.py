@@ -10,8 +10,8 @@ from distsi_flower.report.curves import curve_plot
 from distsi_flower.report.flow import flow_of, site_table
 from distsi_flower.report.lines import line_groups
 from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.report.results import record_of
 from distsi_flower.report.wording import notes
+from distsi_flower.results.study import record_of
 from support import fit, hospitals
 
 

@@ -10,7 +10,7 @@ import pytest
 from distsi_flower import InputError, load_results
 from distsi_flower.centre.absences import warn_of_absences
 from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from support import fit, hospitals
 
 SECURE = {"selection": "joint", "secure_sums": True, "policy": {"trust_secure_sums": True}}

@@ -7,8 +7,8 @@ from scipy.stats import norm
 
 from distsi_flower import InputError, load_results
 from distsi_flower.centre import results as write_up
-from distsi_flower.report.results import record_of
 from distsi_flower.report.wording import effect
+from distsi_flower.results.study import record_of
 from support import fit, hospitals
 
 

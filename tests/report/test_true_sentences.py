@@ -8,7 +8,7 @@ from distsi_flower import load_results
 from distsi_flower.phrases import placed
 from distsi_flower.report.lines import estimates_table
 from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from support import fit, hospitals, warned
 
 

@@ -10,7 +10,7 @@ from distsi_flower import load_results
 from distsi_flower.report.flow import flow_of
 from distsi_flower.report.lines import line_groups
 from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from support import ROOT, fit, hospitals
 
 

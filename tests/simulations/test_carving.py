@@ -9,11 +9,11 @@ from distsi_flower.simulations.lottery_trial import splitting_test
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.lottery import Subsample
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 
 
 def selected(x, y, rows, penalty):
-    part = Part.of(FAMILIES["gaussian"], x, y, 0 * y, has_intercept=False)
+    part = Sample.of(FAMILIES["gaussian"], x, y, 0 * y, has_intercept=False)
     fit = fit_lasso(part.on_rows(rows), np.full(x.shape[1], penalty))
     return part, [Subsample(rows, fit)], np.zeros(x.shape[1], dtype=bool), 1.0
 

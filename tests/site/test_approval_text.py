@@ -8,7 +8,7 @@ import yaml
 from pydantic import BaseModel
 
 from distsi_flower import Study
-from distsi_flower.engines.numbers_sent import numbers_sent
+from distsi_flower.cli.numbers_sent import numbers_sent
 from distsi_flower.federation.settings import SiteSettings
 from distsi_flower.protocol import totals
 from distsi_flower.protocol.messages import REPLIES, Describe, Masked, Selection
@@ -122,7 +122,7 @@ def test_the_text_lists_every_number_that_a_run_sends_and_no_other(keys):
     for site in tables:
         text = " ".join(numbers_sent(study, site, SiteSettings(data=Path("table.csv"))))
         sent = set(fields_sent(site, rounds))
-        assert sent <= phrase_of.keys(), "Word the new field in engines/numbers_sent.py, and above."
+        assert sent <= phrase_of.keys(), "Word the new field in cli/numbers_sent.py, and above."
         due = {phrase_of[field] for field in sent}
         assert {phrase for phrase in due | ALWAYS_SAID.keys() if phrase not in text} == set(), site
         assert {phrase for phrase in SAID_IF_SENT if phrase in text} <= due, site

@@ -24,13 +24,13 @@ ANSWERING = {
     "summary_rows",
     "federation": "certificates settings",
     "flower": "envelope run_config",
-    "protocol": "characteristics description extras messages peers plan record scope summaries "
-    "versions",
+    "protocol": "characteristics description extras messages peers plan record summaries "
+    "versions approved_study",
     "settings": "fields files loading model_keys policy term_keys",
     "site": "approvals cells censoring characteristics coding cohort deployed derived describe "
     "design disclosure exclusions folder isolation ledger log memory model oversight patient_sets "
     "peer_sets quantiles reasons run_keys site split survival",
-    "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton part "
+    "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton sample "
     "penalty risk_sets separation threads trend",
 }
 FOR_TEXT_FILES = {"data.reading": "delimited encoding layout"}
@@ -44,7 +44,8 @@ FOR_A_METHODS_EXTRA = {
 FOR_SECURE_SUMS = {"protocol": "totals", "site": "secure_sums"}
 FOR_THE_SERVICE = {
     "cli": "console demo engines experiment federation init lottery options run site",
-    "engines": "descendants processes sandbox watchdog",
+    "engines": "deployment",
+    "processes": "children descendants sandbox watchdog",
     "engines.deployment": "bundle_guard lock node route supernode",
     "flower": "app",
 }
@@ -114,7 +115,7 @@ def test_secure_sums_add_these():
 
 
 def test_the_sites_service_adds_these():
-    entries = ("cli", "engines.deployment.supernode", "engines.watchdog")
+    entries = ("cli", "engines.deployment.supernode", "processes.watchdog")
     modules = loaded("\n".join(f"import distsi_flower.{each}" for each in entries))
     assert modules - named(ANSWERING) == named(FOR_THE_SERVICE) - named(ANSWERING)
 

@@ -10,7 +10,7 @@ from distsi_flower import InputError, Study
 from distsi_flower.data.sources import frame_source
 from distsi_flower.data.table import StudyTable
 from distsi_flower.protocol.messages import Select
-from distsi_flower.report.results import record_of
+from distsi_flower.results.study import record_of
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.cohort import cohort_of
 from distsi_flower.site.site import Site

@@ -19,7 +19,7 @@ from distsi_flower.site.isolation import isolated_patients, telling_pair_rows
 from distsi_flower.site.site import Site
 from distsi_flower.site.split import guarded_split
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from support import MARKER, converse, distance, fit, hospitals, write_study
 
 FEWEST = 3
@@ -193,7 +193,7 @@ def test_weights_and_decided_rows_are_counted_by_patient(patients, is_few):
 
     def part(y):
         x, offset = 1.0 * theirs[:, None], np.zeros(len(y))
-        return Part.of(FAMILIES["binomial"], x, 1.0 * y, offset, has_intercept=True)
+        return Sample.of(FAMILIES["binomial"], x, 1.0 * y, offset, has_intercept=True)
 
     point = np.array([30.0])
     only_theirs = part(theirs & (table.index % 2 == 0))

@@ -16,7 +16,7 @@ from distsi_flower import InputError, Study, load_study
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.protocol.extras import WindowsRequest
 from distsi_flower.protocol.messages import Describe, Tune
-from distsi_flower.report.results import results_of
+from distsi_flower.results.study import results_of
 from distsi_flower.settings.model_keys import Penalty
 from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder, check_folder

@@ -14,7 +14,7 @@ from distsi_flower.site.cohort import Cohort
 from distsi_flower.site.disclosure import rests_on_few
 from distsi_flower.site.survival import has_few_comparisons, periods_of
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from support import converse, fit, hospitals
 
 COX = {"family": "cox", "time": "days"}
@@ -81,7 +81,7 @@ def test_a_point_that_leaves_the_information_on_one_pair_is_refused():
     table.loc[6, "x"] = table.loc[5, "x"] - 1
     site = cohort(table)
     x, y, follow_up = table[["x"]].to_numpy(), site.table.y, site.table.follow_up
-    part = Part.of(FAMILIES["cox"], x, y, 0 * y, has_intercept=True, follow_up=follow_up)
+    part = Sample.of(FAMILIES["cox"], x, y, 0 * y, has_intercept=True, follow_up=follow_up)
     # Six events have weight, but only the last has a rival, so the information is that pair's.
     assert part.information(part.predict(np.ones(1))) == pytest.approx(
         np.e / (1 + np.e) ** 2, rel=1e-4

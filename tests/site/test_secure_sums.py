@@ -17,7 +17,7 @@ from distsi_flower.federation import certificates
 from distsi_flower.protocol import totals
 from distsi_flower.protocol.messages import REPLIES, Select
 from distsi_flower.protocol.peers import Peer, Peers
-from distsi_flower.report.results import results_of
+from distsi_flower.results.study import results_of
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder

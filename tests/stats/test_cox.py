@@ -13,9 +13,9 @@ from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.fit import fit_locally
 from distsi_flower.stats.influence import sums_by_label
 from distsi_flower.stats.lasso import fit_lasso
-from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import lasso_penalties
 from distsi_flower.stats.risk_sets import RiskSets
+from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.trend import Trend
 from support import REFERENCE
 
@@ -28,7 +28,7 @@ def cox(x, y, entry, time, offset=0.0):
     ranks = np.unique(np.column_stack([entry, time]), return_inverse=True)[1]
     x, y = np.array(x, dtype=float), np.array(y, dtype=float)
     offset = np.zeros(len(y)) + np.array(offset)
-    return Part.of(FAMILIES["cox"], x, y, offset, has_intercept=True, follow_up=ranks)
+    return Sample.of(FAMILIES["cox"], x, y, offset, has_intercept=True, follow_up=ranks)
 
 
 def maximum(parts):

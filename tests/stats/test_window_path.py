@@ -7,13 +7,13 @@ from scipy.stats import kstest
 
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
-from distsi_flower.stats.part import Part
+from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.window_law import WindowLaw, Windows
 from distsi_flower.stats.window_path import LassoEvent, find_windows
 
 
 def gaussian(x, y):
-    return Part.of(FAMILIES["gaussian"], x, y, 0 * y, has_intercept=True)
+    return Sample.of(FAMILIES["gaussian"], x, y, 0 * y, has_intercept=True)
 
 
 def windows(part, penalties, fit, columns, passes):

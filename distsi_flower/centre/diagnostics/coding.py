@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 from typing import TypeVar
 
+from distsi_flower.design.agreed import Descriptions, Design
 from distsi_flower.phrases import listed, quoted
 from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Magnitude
 from distsi_flower.spelling import fold, label_of
 from distsi_flower.study import Study
 
-from ..design import Descriptions, Design
 from ..state import RunState
 
 T = TypeVar("T")

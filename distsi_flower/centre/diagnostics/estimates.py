@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from distsi_flower.design.agreed import Descriptions
+from distsi_flower.design.columns import views
 from distsi_flower.methods import METHODS
 from distsi_flower.methods.base import Correction
 from distsi_flower.methods.fit import Fit
@@ -17,8 +19,6 @@ from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.estimates import Estimates
 from distsi_flower.stats.separation import nearly_separating
 
-from ..built_terms import views
-from ..design import Descriptions
 from ..state import RunState
 
 _NOTHING_SELECTED = (

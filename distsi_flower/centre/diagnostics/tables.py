@@ -5,13 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import get_args
 
+from distsi_flower.design.agreed import Descriptions, Design
+from distsi_flower.design.columns import has_long_tail, median_of, views
 from distsi_flower.phrases import placed, quoted
 from distsi_flower.protocol.description import Notice, loss_in_words
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
-
-from ..built_terms import has_long_tail, median_of, views
-from ..design import Descriptions, Design
 
 _MAX_LOSSES = 8
 

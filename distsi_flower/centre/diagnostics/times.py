@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from itertools import chain
 
+from distsi_flower.design.agreed import Descriptions
 from distsi_flower.phrases import exclude_key, listed, placed, quoted
 from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Notice
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
-
-from ..design import Descriptions
 
 # Weeks are seven days. Sites' follow-up often differs twofold, and is rounded to a power of two.
 _OTHER_UNIT = 3 * STEPS_PER_DOUBLING

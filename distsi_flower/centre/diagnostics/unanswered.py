@@ -16,7 +16,7 @@ import numpy as np
 from distsi_flower.methods.fit import Fit
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol.plan import Term
-from distsi_flower.report.record import MISLABELLED
+from distsi_flower.record import MISLABELLED
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Mask

@@ -8,11 +8,11 @@ from typing import Any
 
 from distsi_flower.errors import FederationError
 from distsi_flower.federation.centre_folder import CentreFolder
+from distsi_flower.processes.children import is_listening
+from distsi_flower.processes.sandbox import private_environment
 from distsi_flower.storage import write_atomically
 
 from ..flwr_run import CONNECTION, write_connection
-from ..processes import is_listening
-from ..sandbox import private_environment
 
 
 def connection(centre: CentreFolder) -> dict[str, object]:

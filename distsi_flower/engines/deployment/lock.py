@@ -11,8 +11,7 @@ from typing import TextIO
 import psutil
 
 from distsi_flower.errors import InputError
-
-from ..descendants import is_alive
+from distsi_flower.processes.descendants import is_alive
 
 _CLEARING_UP_SECONDS = 15
 

@@ -11,13 +11,13 @@ from distsi_flower.errors import DistSIError, FederationError, site_log_advice
 from distsi_flower.federation.centre_folder import CentreFolder
 from distsi_flower.flower.run_config import RunConfig
 from distsi_flower.phrases import quoted
-from distsi_flower.report.record import RunRecord
+from distsi_flower.processes.children import process_tree
+from distsi_flower.processes.sandbox import private_environment
+from distsi_flower.record import RunRecord
 from distsi_flower.study.sources import site_names
 
 from ..flwr_run import follow, prepare_run
 from ..job import Job
-from ..processes import process_tree
-from ..sandbox import private_environment
 from . import control
 
 

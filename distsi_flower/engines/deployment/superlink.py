@@ -23,11 +23,11 @@ from distsi_flower.federation.proxy import (
     nginx_config,
 )
 from distsi_flower.federation.settings import CentreSettings, address
+from distsi_flower.processes.children import ProcessTree, comes_to_listen, listener, process_tree
+from distsi_flower.processes.sandbox import private_environment
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 
 from ..flwr_run import write_app, write_connection
-from ..processes import ProcessTree, comes_to_listen, listener, process_tree
-from ..sandbox import private_environment
 from . import control
 from .lock import start_lock
 

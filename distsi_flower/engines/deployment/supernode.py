@@ -12,11 +12,11 @@ import tomli_w
 
 from distsi_flower.errors import FederationError
 from distsi_flower.federation.settings import Invitation, address
+from distsi_flower.processes.children import free_port, process_tree, unstyled
+from distsi_flower.processes.sandbox import private_environment
 from distsi_flower.site.folder import NODE_CONFIG_KEY, SiteFolder, check_folder
 from distsi_flower.storage import prepare_folder, write_atomically
 
-from ..processes import free_port, process_tree, unstyled
-from ..sandbox import private_environment
 from . import node
 from .lock import already_running, start_lock
 from .route import Route, Unreachable

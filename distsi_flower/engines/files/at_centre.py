@@ -13,7 +13,7 @@ from distsi_flower.federation.certificates import is_signed
 from distsi_flower.federation.signing import Signer, fault_in_signature
 from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.messages import Refusal
-from distsi_flower.report.record import RunRecord
+from distsi_flower.record import RunRecord
 from distsi_flower.storage import locked, prepare_folder
 from distsi_flower.study import Study
 from distsi_flower.study.sources import site_names

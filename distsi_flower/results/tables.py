@@ -10,12 +10,11 @@ from pydantic import BaseModel
 
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import inert
+from distsi_flower.record import Coefficient, ColumnTest, ResultsRecord
+from distsi_flower.report import wording
 from distsi_flower.stats.estimates import wald_interval
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.storage import prepare_folder, write_atomically
-
-from . import wording
-from .record import Coefficient, ColumnTest, ResultsRecord
 
 NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
 
@@ -57,7 +56,7 @@ def limits_at(record: ResultsRecord, level: float) -> pd.DataFrame:
 
 
 def write_result_files(record: ResultsRecord, folder: Path) -> list[Path]:
-    from .page import report_html
+    from distsi_flower.report.page import report_html
 
     tables = {"coefficients.csv": _wide_table(record)}
     if record.site_estimates is not None:

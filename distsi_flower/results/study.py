@@ -8,14 +8,14 @@ import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
 from distsi_flower.errors import InputError
+from distsi_flower.record import LotteryRecord, ResultsRecord, RunRecord
+from distsi_flower.report.characteristics import characteristics_frame
+from distsi_flower.report.terminal import Summary, as_text, render
 from distsi_flower.storage import read_bytes
 from distsi_flower.study import Study
 
-from .characteristics import characteristics_frame
 from .lottery import LotteryResults
-from .record import LotteryRecord, ResultsRecord, RunRecord
 from .tables import coefficient_table, limits_at, table_of_tests, write_result_files
-from .terminal import Summary, as_text, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -185,7 +185,7 @@ class Results:
 
     def plot(self) -> "Figure":
         """Draw the forest plot, and return it as a matplotlib Figure."""
-        from .forest import forest_plot
+        from distsi_flower.report.forest import forest_plot
 
         return forest_plot(self._record)
 
@@ -211,7 +211,7 @@ class Results:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from .page import notebook_html
+        from distsi_flower.report.page import notebook_html
 
         return notebook_html(self._record)
 

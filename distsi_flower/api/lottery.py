@@ -9,9 +9,9 @@ import pandas as pd
 
 from distsi_flower.data.sources import Source, file_source, frame_source
 from distsi_flower.errors import InputError
+from distsi_flower.record import LotteryRecord, LotteryTerm
 from distsi_flower.release import installed_release
-from distsi_flower.report.lottery import LotteryResults
-from distsi_flower.report.record import LotteryRecord, LotteryTerm
+from distsi_flower.results.lottery import LotteryResults
 from distsi_flower.settings.fields import given_keys, validate
 from distsi_flower.settings.loading import load_keys
 from distsi_flower.site.split import shuffled
@@ -19,8 +19,8 @@ from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.lottery import Subsample, Test, combine_p_values, selective_test, support
-from distsi_flower.stats.part import Part
 from distsi_flower.stats.penalty import lasso_penalties
+from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.threads import LARGE_CELLS, one_blas_thread
 from distsi_flower.study.lottery import SITE, Lottery
 
@@ -100,7 +100,7 @@ def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryReco
     settings = settings.model_copy(update={"dispersion": design.study.dispersion})
     rows, has_intercept = design.rows[SITE], settings.intercept == "site"
     family = FAMILIES[settings.family]
-    part = Part.of(
+    part = Sample.of(
         family, rows.x, rows.y, rows.offset, has_intercept=has_intercept, overwrite_x=True
     )
     if not part.is_informative:
@@ -132,7 +132,7 @@ def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryReco
 
 
 def lottery_p_values(
-    part: Part, forced: Mask, settings: Lottery, test: Test = selective_test
+    part: Sample, forced: Mask, settings: Lottery, test: Test = selective_test
 ) -> tuple[Floats, Floats, int]:
     """Return each term's p-value, how often it was selected, and the count of untested repeats."""
     p_values = np.ones((settings.repeats, len(forced)))
@@ -150,7 +150,7 @@ def lottery_p_values(
     return combine_p_values(p_values, settings.gamma_min), selected / settings.repeats, untested
 
 
-def _subsamples(part: Part, forced: Mask, settings: Lottery, repeat: int) -> Iterator[Subsample]:
+def _subsamples(part: Sample, forced: Mask, settings: Lottery, repeat: int) -> Iterator[Subsample]:
     size = round(settings.share * part.rows)
     if not 1 < size < part.rows:
         raise InputError(

@@ -7,13 +7,13 @@ import pandas as pd
 from rich.console import Group, RenderableType
 
 from distsi_flower.phrases import counted, inert, percent
+from distsi_flower.record import LotteryRecord
+from distsi_flower.report.built_terms import criteria_sentences, outcome_label, scale_sentences
+from distsi_flower.report.terminal import Summary, as_text, plain, text_table, warning_lines
+from distsi_flower.report.wording import p_value_text
 from distsi_flower.study.lottery import Lottery
 
-from .built_terms import criteria_sentences, outcome_label, scale_sentences
-from .record import LotteryRecord
 from .tables import write_files
-from .terminal import Summary, as_text, plain, text_table, warning_lines
-from .wording import p_value_text
 
 _HEADINGS = ("Term", "p-value", "Selected in", "Significant")
 _MAX_SHOWN = 60
@@ -103,8 +103,8 @@ class LotteryResults:
         return self._html("notebook.html.jinja")
 
     def _html(self, template: str) -> str:
-        from .methods_text import CITATION
-        from .page import fill
+        from distsi_flower.report.methods_text import CITATION
+        from distsi_flower.report.page import fill
 
         record = self._record
         return fill(

@@ -32,7 +32,7 @@ _AS_IN_THE_PLAN = {
 }
 
 
-class Scope(RequestRecord):
+class ApprovedStudy(RequestRecord):
     """The fields are those of a `Plan` and of a study. What the centre alone uses is not here.
 
     A later key must have a default, so that the fingerprint of a study without it stays the same.

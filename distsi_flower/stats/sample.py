@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Part(ABC):
+class Sample(ABC):
     """Some of a site's rows, with their likelihood. `of` and `on_demand` make one, centred.
 
     `design` is (rows, columns); `y` and `offset` are (rows,). The likelihood need not be a sum over
@@ -47,7 +47,7 @@ class Part(ABC):
         has_intercept: bool,
         follow_up: Indices | None = None,
         overwrite_x: bool = False,
-    ) -> "Part":
+    ) -> "Sample":
         """`follow_up` is for a family that has times: see `RiskSets`."""
         if has_intercept and len(y):
             x = _centred(x, in_place=overwrite_x)
@@ -63,7 +63,7 @@ class Part(ABC):
         *,
         has_intercept: bool,
         follow_up: Indices | None = None,
-    ) -> "Part":
+    ) -> "Sample":
         """As `of`, for so many `columns` that `build` gives as `DesignMatrix` asks for them."""
 
         def centred(positions: Indices) -> Floats:
@@ -117,8 +117,8 @@ class Part(ABC):
             return self
         return replace(self, design=DesignMatrix.of(self.design.on(columns)))
 
-    def on_rows(self, rows: Mask | Indices) -> "Part":
-        return Part.of(
+    def on_rows(self, rows: Mask | Indices) -> "Sample":
+        return Sample.of(
             self.family,
             self.x[rows],
             self.y[rows],
@@ -201,7 +201,7 @@ class Part(ABC):
         """The spread of one row's residual, by which the Lasso's penalty is scaled."""
 
     @abstractmethod
-    def test_loss(self, is_test: Mask, training: "Part", coefficients: Floats) -> float:
+    def test_loss(self, is_test: Mask, training: "Sample", coefficients: Floats) -> float:
         """The loss of the test rows, at coefficients that were fitted to the `training` rest."""
 
     def _with_intercept(self, eta: Floats) -> Floats:

@@ -8,16 +8,15 @@ from typing import Literal
 import pandas as pd
 
 from distsi_flower.data.sources import Source, frame_source
+from distsi_flower.engines.job import Job
+from distsi_flower.engines.local import run_locally
 from distsi_flower.errors import InputError
-from distsi_flower.report.results import Results, results_of
+from distsi_flower.results.study import Results, results_of
 from distsi_flower.settings.fields import given_keys, validate
 from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import label_of
 from distsi_flower.study import Study
 from distsi_flower.study.sources import site_sources
-
-from .job import Job
-from .local import run_locally
 
 
 def analyze(

@@ -12,20 +12,19 @@ from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.centre.state import RunState
 from distsi_flower.data.sources import Source, text_columns
 from distsi_flower.data.table import StudyTable
+from distsi_flower.engines.local import carry_rounds
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.plan import Plan, Term
-from distsi_flower.report.record import CheckReport
+from distsi_flower.record import CheckReport
 from distsi_flower.settings.policy import Policy
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.site.cohort import Cohort
-from distsi_flower.site.design import Design
+from distsi_flower.site.design import CohortDesign
 from distsi_flower.site.log import SiteLog, showing_detail
 from distsi_flower.site.site import Site
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.study import Study
-
-from .local import carry_rounds
 
 # Nothing leaves the user's hands, so nothing is masked.
 _OPEN = Policy(min_patients=1)
@@ -67,7 +66,7 @@ def own_design(study: Study, sources: Mapping[str, Source], logs: Path | None = 
     plan, rows = state.plan, {}
     for name, cohort in cohorts:
         table, kept = cohort.table, cohort.rows
-        x = Design(cohort, plan.terms).matrix(kept)
+        x = CohortDesign(cohort, plan.terms).matrix(kept)
         rows[name] = Rows(x, table.y[kept], table.offset[kept], len(table.y) - len(kept))
     return OwnDesign(state.study, plan, rows, state.design.references, state.all_warnings())
 
@@ -120,7 +119,7 @@ def _category(cohort: Cohort, reference: str, terms: list[Term]) -> pd.Categoric
     keeps_incomplete = cohort.table.task.keeps_incomplete
     levels = [term for term in terms if not (keeps_incomplete and term.level == MISSING)]
     gaps = [Term(column=terms[0].column, level=MISSING)] if keeps_incomplete else []
-    indicators = Design(cohort, levels + gaps).matrix(cohort.rows).astype(int)
+    indicators = CohortDesign(cohort, levels + gaps).matrix(cohort.rows).astype(int)
     codes = indicators @ np.array([*range(1, len(levels) + 1), *[-1] * len(gaps)])
     return pd.Categorical.from_codes(codes, pd.Index([reference, *(t.level for t in levels)]))
 

@@ -15,7 +15,7 @@ from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import LevelKey, exact_key, fold, level_key
 from distsi_flower.study import Study
 
-from .built_terms import ColumnView, Spline, missing_terms, number_terms, views
+from .columns import ColumnView, Spline, missing_terms, number_terms, views
 
 Descriptions = Mapping[str, TableDescription]
 

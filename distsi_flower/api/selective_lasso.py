@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted
-from distsi_flower.report.results import Results, record_of
+from distsi_flower.results.study import Results, record_of
 from distsi_flower.settings.fields import given_keys
 from distsi_flower.spelling import fold, label_of
 from distsi_flower.stats.arrays import Floats, Indices, Mask

@@ -1,0 +1,1 @@
+"""Each kind of sum that a site can send is declared here."""
