@@ -11,10 +11,12 @@ import pandas as pd
 
 from distsi_flower import analyze
 from distsi_flower.methods import METHODS
-from distsi_flower.methods.fit import Fit, Problem, RoundSummaries
-from distsi_flower.protocol.messages import Statistics, Summaries
+from distsi_flower.methods.answers import BySite
+from distsi_flower.methods.fit import Fit, Problem
 from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.protocol.summaries import PartSummaryMessage
+from distsi_flower.protocol.sums import Query
+from distsi_flower.site.sums.likelihood import LikelihoodReply
 from distsi_flower.stats.expansion import PartSummary, expand
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
@@ -53,13 +55,13 @@ def _central_solve(method: str, sites: int) -> float:
         lasso = fit_lasso(part, np.full(100, 30.0)) if k else None
         summary = PartSummary(expand(part, np.zeros(100)), lasso)
         message = PartSummaryMessage.of(summary, mle_is_absent=False, decided=None)
-        replies[str(k)] = Summaries(parts={"selecting" if k else "held_out": message})
+        replies[str(k)] = {
+            "likelihood": LikelihoodReply(parts={"selecting" if k else "held_out": message})
+        }
     terms = tuple(Term(column=str(j)) for j in range(100))
-    request = Statistics.model_construct(
-        plan=Plan.model_construct(terms=terms), model=tuple(range(100))
-    )
-    problem = Problem(request, {}, {}, is_union=True, fixed_dispersion=1, level=0.9)
-    summaries = RoundSummaries.of(replies, has_intercept=True)
+    query = Query(Plan.model_construct(terms=terms, has_intercept=True), tuple(range(100)))
+    problem = Problem(query, {}, fixed_dispersion=1, level=0.9, is_union=True)
+    summaries = BySite(query, replies)
     fit = Fit(problem, problem.model(summaries), summaries, summaries)
     solve = partial(METHODS[method].correct, fit)
     return medians(solve, budget=1)[0]

@@ -6,7 +6,7 @@ Numbers are in the columns' own units, and None where absent.
 import math
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from distsi_flower.settings.fields import is_absent, is_unused
 from distsi_flower.stats.families import FAMILIES
@@ -219,8 +219,10 @@ class ResultsRecord(_ResultsFile):
     """A study's results. `knots`, and the `fills` of missing numbers, are in their own units.
 
     The `local_splines` have local terms in place of the usual ones. A Poisson model
-    `has_binary_outcome` if no count is above 1.
+    `has_binary_outcome` if no count is above 1. Any other key holds an analysis's numbers.
     """
+
+    model_config = ConfigDict(extra="allow")
 
     study: Study
     dispersion: float | None

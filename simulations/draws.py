@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distsi_flower.methods import METHODS
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.families import GLMS, FamilyName
 from distsi_flower.stats.penalty import lasso_path, lasso_penalties
@@ -47,14 +46,14 @@ class Draw:
 
     def for_method(self, name: str) -> "Draw":
         """These rows as that method takes them. One that knows no clusters is told of none."""
-        method = METHODS[name]
-        draw = self.whole_columns if self.whole_columns and method.selects_whole_columns else self
-        if "cluster" not in draw.keys or "cluster" in method.own_keys:
-            return draw
+        if name == "robust":
+            return self.whole_columns or self
+        if "cluster" not in self.keys:
+            return self
         return replace(
-            draw,
-            tables={site: table.drop(columns=CLUSTER) for site, table in draw.tables.items()},
-            keys={key: value for key, value in draw.keys.items() if key != "cluster"},
+            self,
+            tables={site: table.drop(columns=CLUSTER) for site, table in self.tables.items()},
+            keys={key: value for key, value in self.keys.items() if key != "cluster"},
         )
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from distsi_flower.centre.proportional_hazards import warn_of_hazards
+from distsi_flower.analyses.proportional_hazards import ProportionalHazards
 from distsi_flower.data.raw import RawTable
 from distsi_flower.data.sources import Source, frame_source
 from distsi_flower.engines.job import Job
@@ -203,7 +203,7 @@ def _hazard_tests(record: ResultsRecord, draw: Draw) -> Tally:
         "hazard_rejected": sum(rejects.values()),
         "signal_hazard_tests": len(signals),
         "signal_hazard_rejected": sum(rejects[column] for column in signals),
-        "hazard_warnings": len(list(warn_of_hazards(tests))),
+        "hazard_warnings": len(list(ProportionalHazards().warnings(tests))),
     }
 
 

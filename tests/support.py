@@ -17,9 +17,14 @@ import yaml
 from scipy.special import expit, ndtri
 
 from distsi_flower import Study, analyze
+from distsi_flower.analyses import sections_of
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.data.sources import frame_source
+from distsi_flower.protocol.released import as_compute
+from distsi_flower.report.methods_text import methods_paragraph
+from distsi_flower.results.study import record_of
 from distsi_flower.site.site import Site
+from distsi_flower.site.sums import query_of
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -129,6 +134,15 @@ def converse(tables, policy=None, *, only_check=False, **keys):
         rounds.append((request, replies))
         coordinator.receive(replies)
     return rounds
+
+
+def shapes_of(request):
+    """The shapes of the sums that a request asks for, by query and then by name."""
+    return [query_of(request.plan, each).shapes() for each in as_compute(request).queries]
+
+
+def methods_of(results):
+    return methods_paragraph(record_of(results), sections_of(record_of(results)))
 
 
 def warned(results, words):

@@ -2,19 +2,23 @@
 
 import re
 import tomllib
+from typing import get_args
 
-from distsi_flower.methods import AT_SITES, METHODS
+import pytest
+
+from distsi_flower import Study
+from distsi_flower.methods import METHODS
+from distsi_flower.methods.answers import BySite
 from distsi_flower.methods.base import Correction, Method
 from distsi_flower.methods.fit import Fit
-from distsi_flower.protocol.extras import METHODS_AT_A_SITE
 from distsi_flower.stats.estimates import split
 from support import ROOT, distance, fit, hospitals
 
 FOLDERS = ("distsi_flower", "strategies", "clients", "simulations")
 
 
-def test_the_methods_with_a_step_at_the_sites_are_those_on_the_wire():
-    assert set(AT_SITES) == set(METHODS_AT_A_SITE)
+def test_a_study_can_name_each_method():
+    assert get_args(Study.model_fields["method"].annotation) == tuple(METHODS)
 
 
 def test_the_page_lists_every_folder_in_the_order_that_imports_keep():
@@ -33,7 +37,13 @@ def test_the_page_lists_every_folder_in_the_order_that_imports_keep():
 
 def test_the_method_on_the_page_about_extending_works(monkeypatch):
     code = re.search(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "extending.md").read_text())[1]
-    names = {"Method": Method, "Correction": Correction, "Fit": Fit, "split": split}
+    names = {
+        "Method": Method,
+        "BySite": BySite,
+        "Correction": Correction,
+        "Fit": Fit,
+        "split": split,
+    }
     exec(code, names)
     monkeypatch.setitem(METHODS, "mle", names["Splitting"]())
     results = fit(hospitals())
@@ -48,3 +58,10 @@ def test_the_wheel_lists_every_package():
     assert {name.removeprefix("distsi_flower.") for name in listed} == {
         name.removeprefix("distsi_flower.") for name in names
     }
+
+
+@pytest.mark.parametrize("name", [r"(?<!dis)joint", "secure"])
+def test_a_way_of_running_a_study_is_named_in_few_files(name):
+    sources = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]
+    naming = [path.name for path in sources if re.search(name, path.read_text(), re.IGNORECASE)]
+    assert 0 < len(naming) <= 15, naming

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from distsi_flower import load_results
+from distsi_flower.analyses.characteristics import TableOfCharacteristics
 from distsi_flower.data.sources import frame_source
 from distsi_flower.protocol.messages import Select
-from distsi_flower.report.characteristics import characteristics_section
 from distsi_flower.report.page import report_html
 from distsi_flower.results.study import record_of
 from distsi_flower.site.site import Site
@@ -30,9 +30,9 @@ def clinics(family="gaussian"):
 
 def printed(results):
     """The report's first table as text, by label and heading, and its notes."""
-    section = characteristics_section(record_of(results))
-    cells = {row.label: row.cells for row in section.first.rows}
-    return pd.DataFrame(cells, index=section.first.headings[1:]).T, " ".join(section.notes)
+    section = TableOfCharacteristics().section_of(record_of(results))
+    cells = {label: cells for label, *cells in section.tables[0].rows}
+    return pd.DataFrame(cells, index=section.tables[0].headings[1:]).T, " ".join(section.notes)
 
 
 def sent(tables, policy=None, **keys):
@@ -126,9 +126,10 @@ def test_overall_is_of_the_sites_that_took_part_and_says_who_withheld():
 def test_many_sites_fold_away_and_their_names_stay_text():
     rows = pd.concat(clinics().values())
     results = fit({f"<b>{i:02}": rows[i::12] for i in range(12)})
-    section, page = characteristics_section(record_of(results)), report_html(record_of(results))
-    assert section.first.headings == ["", "Overall"]
-    assert [len(table.headings) - 1 for table in section.by_site] == [5, 5, 2]
+    section = TableOfCharacteristics().section_of(record_of(results))
+    page = report_html(record_of(results), [section])
+    assert section.tables[0].headings == ["", "Overall"]
+    assert [len(table.headings) - 1 for table in section.more[1]] == [5, 5, 2]
     assert page.count('<table class="characteristics">') == 4
     assert "<b>" not in page
 

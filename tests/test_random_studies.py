@@ -5,9 +5,8 @@ import re
 import pytest
 
 from distsi_flower import DistSIError, Study, analyze
-from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.results.study import record_of
 from random_studies import KEYS, random_study
+from support import methods_of
 
 SEEDS = range(100)
 
@@ -32,7 +31,7 @@ def gives_a_result(seed):
     assert (numbers["lower"] < numbers["upper"]).all(), seed
     assert numbers["p_value"].between(0, 1).all(), seed
     assert table.drop(numbers.index)["estimate"].isna().all(), seed
-    shown = results.summary() + methods_paragraph(record_of(results))
+    shown = results.summary() + methods_of(results)
     assert not re.search(r"\b(nan|None)\b", shown), seed
     return True
 

@@ -6,8 +6,11 @@ Run this file to add today's new keys to `protocol/schema.txt`.
 import json
 from pathlib import Path
 
+from pydantic import TypeAdapter
+
 from distsi_flower.protocol.messages import REPLIES, REQUESTS
-from distsi_flower.protocol.versions import FEATURES, PROTOCOL_VERSION
+from distsi_flower.protocol.versions import PROTOCOL_VERSION
+from distsi_flower.site.sums import SITE_FEATURES, SUMS, sum_named
 
 PINNED = Path(__file__).parent / "protocol" / "schema.txt"
 _PROSE = {"title", "description", "discriminator"}
@@ -29,10 +32,14 @@ def _choices(schema):
 
 
 def lines():
-    found = [f"protocol {PROTOCOL_VERSION}", *(f"feature {each}" for each in FEATURES)]
-    for side, kinds in (("request", REQUESTS), ("reply", REPLIES)):
+    found = [f"protocol {PROTOCOL_VERSION}", *(f"feature {each}" for each in SITE_FEATURES)]
+    sums = list(map(sum_named, SUMS))
+    sides = [("request", REQUESTS), ("reply", REPLIES)]
+    sides += [("request", TypeAdapter(list[kind])) for kind in sums]
+    sides += [("reply", TypeAdapter(list[kind.reply])) for kind in sums]
+    for side, kinds in sides:
         for name, record in kinds.json_schema()["$defs"].items():
-            for key, schema in record["properties"].items():
+            for key, schema in record.get("properties", {}).items():
                 need = "required" if key in record.get("required", ()) else "optional"
                 default = f" default={json.dumps(schema['default'])}" if "default" in schema else ""
                 found += [

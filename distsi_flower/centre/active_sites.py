@@ -1,9 +1,10 @@
 """The sites that still take part in a study, and how the centre asks them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from distsi_flower.errors import ERRORS, DistSIError, FederationError, InputError
+from distsi_flower.methods.answers import mismatch
 from distsi_flower.phrases import by_reason, quoted
 from distsi_flower.protocol.messages import (
     REPLIES,
@@ -18,11 +19,10 @@ from distsi_flower.protocol.messages import (
 )
 from distsi_flower.protocol.versions import lack_in_words
 
-from .validate import check_size
-
 A = TypeVar("A", bound=Answer)
 
 _MAX_REASONS = 4
+_MAX_BYTES = 64 * 2**20
 
 NO_SITE = "No site can take part."
 
@@ -43,10 +43,15 @@ class ActiveSites:
         self.names = tuple(sorted(sites))
         self.asked = self.names
         self.absent: dict[str, str] = {}
+        self.declined: dict[str, str] = {}
         self._features: dict[str, tuple[str, ...]] = {}
 
     def all_have(self, feature: str) -> bool:
-        return all(feature in self._features[site] for site in self.names)
+        return not self.lacking(feature)
+
+    def lacking(self, *features: str) -> list[str]:
+        """Return the sites whose release lacks some of these features."""
+        return [site for site in self.names if not set(features).issubset(self._features[site])]
 
     def ask(
         self,
@@ -54,15 +59,16 @@ class ActiveSites:
         expected: type[A],
         only: str | None = None,
         *,
-        is_trial: bool = False,
+        most: int = _MAX_BYTES,
+        stays: Callable[[Withdrawal], bool] = lambda withdrawal: False,
     ) -> Rounds[dict[str, A]]:
-        """One round. A site that withdraws is excused, and a refusal is raised.
+        """Run one round, whose replies have at `most` so many bytes. A refusal is raised.
 
-        If the request's point `is_trial`, a site that objects only to that stays, with no answer.
+        A site that withdraws is excused. If it `stays`, its reason is in `declined` instead.
         """
-        self.asked = (only,) if only else self.names
+        self.asked, self.declined = (only,) if only else self.names, {}
         data = yield request.model_copy(update={"study": self._study})
-        replies = {site: self._open(site, data[site], request) for site in self.asked}
+        replies = {site: self._open(site, data[site], most) for site in self.asked}
         self.require_features(replies)
         refusals = {site: reply for site, reply in replies.items() if isinstance(reply, Refusal)}
         if refusals:
@@ -71,7 +77,9 @@ class ActiveSites:
         answers: dict[str, A] = {}
         for site, reply in replies.items():
             if isinstance(reply, Withdrawal):
-                if not (is_trial and reply.is_for_the_point):
+                if stays(reply):
+                    self.declined[site] = reply.reason
+                else:
                     self.excuse(site, reply.reason)
             elif isinstance(reply, expected):
                 answers[site] = reply
@@ -96,8 +104,9 @@ class ActiveSites:
         if lacks:
             raise FederationError(_explained(lacks))
 
-    def _open(self, site: str, data: bytes, request: Request) -> Reply:
-        check_size(site, data, request)
+    def _open(self, site: str, data: bytes, most: int) -> Reply:
+        if len(data) > most:
+            raise mismatch(site, f"is oversized, at {len(data):,} bytes where {most:,} suffice")
         reply = decode(REPLIES, data, sender=f"Site {site!r}", receiver="the centre")
         if (
             not isinstance(reply, Refusal)

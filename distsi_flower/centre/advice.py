@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from itertools import chain
 
-from distsi_flower.methods import METHODS
 from distsi_flower.phrases import counted, exclude_key, quoted
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.settings.policy import Policy
@@ -33,6 +32,17 @@ def advise_on_small_sites(state: RunState) -> list[str]:
     ]
 
 
+def on_trusting_sites(study: Study) -> list[str]:
+    """Follow a warning that patients are left out with the exception to it, if there is one."""
+    words = "A site with `trust_secure_sums` does use them, within the secure sums."
+    return [words] if study.secure_sums else []
+
+
+def why_each_site_is_needed(study: Study) -> str:
+    """Say why the study can never go on without one of its sites. It is blank if it can."""
+    return "`secure_sums` cannot go on without a site." if study.secure_sums else ""
+
+
 def advise_exclude(state: RunState) -> list[str]:
     if not (costly := _mostly_missing(state)):
         return []
@@ -46,7 +56,7 @@ def advise_exclude(state: RunState) -> list[str]:
 def advise_indicate(state: RunState) -> list[str]:
     if not _dropping_costs_much(state):
         return []
-    method = "" if METHODS[state.study.method].selects_whole_columns else ", with `method: robust`"
+    method = "" if state.study.method == "robust" else ", with `method: robust`"
     return [
         "Many rows are dropped for want of a predictor. To keep them without excluding a column, "
         f"put this in the study file{method}. It is no cure for confounding by the missing values.",
@@ -57,7 +67,7 @@ def advise_indicate(state: RunState) -> list[str]:
 def why_no_site_selects(state: RunState) -> str:
     """The error for a study in which no site could run its Lasso, with the likeliest cause."""
     study = state.study
-    if METHODS[study.method].needs_split:
+    if study.method == "robust":
         lead = (
             f"No site can select predictors under `method: {study.method}`, which needs a site to "
             "split its patients into two parts, each with `min_rows` patients and enough of each "
@@ -80,7 +90,7 @@ def why_no_site_selects(state: RunState) -> str:
             f"Most rows are dropped for want of {quoted(costly)}. To keep them, add "
             f"`{exclude_key(*study.exclude, *costly)}`."
         )
-    elif METHODS[study.method].needs_split and (sparse := _sparse_columns(state)):
+    elif study.method == "robust" and (sparse := _sparse_columns(state)):
         remedy = (
             f"Few patients have {'missing cells or ' if study.keeps_incomplete else ''}some level "
             f"in {quoted(sparse)}. A site keeps each such group in one part, and between them they "
@@ -89,7 +99,7 @@ def why_no_site_selects(state: RunState) -> str:
         )
     elif _dropping_costs_much(state):
         missing = [name for each in state.descriptions.values() for name in each.missing]
-        robust = "" if METHODS[study.method].selects_whole_columns else " with `method: robust`"
+        robust = "" if study.method == "robust" else " with `method: robust`"
         remedy = (
             f"Many rows are dropped for want of {quoted(_optional(study, missing))}. Keep them by "
             f"`incomplete: indicate`{robust}, or list fewer `predictors`. If that is not enough: "

@@ -2,12 +2,10 @@
 
 from distsi_flower.design.agreed import Descriptions, agree_on_design, candidate_columns
 from distsi_flower.errors import InputError
-from distsi_flower.methods import METHODS
 from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import TableDescription
-from distsi_flower.protocol.extras import MAX_JOINT_TERMS
 from distsi_flower.protocol.messages import Describe, Description, Rounds
-from distsi_flower.protocol.versions import LOCAL_SPLINES, PRESPECIFIED
+from distsi_flower.protocol.versions import LOCAL_SPLINES
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Groups
@@ -16,6 +14,7 @@ from .active_sites import ActiveSites
 from .diagnostics import coding, tables, times
 from .selection import group_units
 from .state import RunState
+from .sums import keeps_small_sites
 
 _TIMES_TO_AN_EVENT = (
     "The outcome is 0 or 1 and the exposure varies, as with the time to an event. The Pearson "
@@ -50,20 +49,14 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
     state.warnings += tables.warn_of_markers(study, state.descriptions)
     state.warnings += tables.warn_of_lost_levels(study, state.descriptions)
     taking_part = {site: each for site, each in state.descriptions.items() if each.has_enough_rows}
-    # Within a secure sum that it trusts, a site may use rows that it could not describe.
-    if not (study.secure_sums and taking_part):
+    if not (keeps_small_sites(study) and taking_part):
         for site, description in state.descriptions.items():
             if site not in taking_part:
                 active.excuse(site, _too_few_rows(description))
     design = state.design = agree_on_design(
         study, columns, taking_part, may_be_local=active.all_have(LOCAL_SPLINES)
     )
-    if study.is_joint and len(design.terms) > MAX_JOINT_TERMS:
-        raise InputError(
-            f"There are {len(design.terms):,} candidate terms, and `selection: joint` allows "
-            f"{MAX_JOINT_TERMS}, since each site sends a matrix on all of them. List fewer "
-            "`predictors`, or use `selection: sites`."
-        )
+    plan = state.plan  # It refuses too many terms.
     state.warnings += tables.warn_of_levels(design)
     state.warnings += tables.warn_of_long_tails(study, design, taking_part)
     if study.keeps_incomplete:
@@ -84,12 +77,12 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
         state.constant_columns = coding.constant_columns(design, taking_part)
     if study.dispersion == "estimate" and _are_times_to_an_event(taking_part):
         state.settle(dispersion=1.0)
-        if METHODS[study.method].assumes_model:
+        if study.method != "robust":
             state.warnings.append(_TIMES_TO_AN_EVENT)
     _drop_constants_from_a_fixed_model(state)
     if isinstance(study.aggregation, Groups) and not state.selects_nothing:
         # So that a slip is found before any site selects.
-        group_units(study, state.plan, study.aggregation)
+        group_units(study, plan, study.aggregation)
 
 
 def _drop_constants_from_a_fixed_model(state: RunState) -> None:
@@ -99,7 +92,7 @@ def _drop_constants_from_a_fixed_model(state: RunState) -> None:
     is_fixed = forced and all(
         term.forced or term.column in state.constant_columns for term in terms
     )
-    if is_fixed and not state.study.is_joint and state.sites.all_have(PRESPECIFIED):
+    if is_fixed and state.plan_of(forced).is_prespecified:
         state.design.terms = forced
 
 

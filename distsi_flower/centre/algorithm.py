@@ -5,25 +5,26 @@ their replies are in. The Coordinator drives it, so nothing here knows how messa
 """
 
 from contextlib import suppress
-from functools import partial
 
 from distsi_flower.errors import InputError
 from distsi_flower.methods import METHODS
+from distsi_flower.methods.answers import BySite
 from distsi_flower.methods.fit import Problem
-from distsi_flower.protocol.messages import Rounds, Select, Selection, Statistics, Tune, Tuned
+from distsi_flower.methods.rounds import FitRounds
+from distsi_flower.protocol.messages import Rounds, Selection, Tune, Tuned
 from distsi_flower.protocol.plan import Plan
-from distsi_flower.protocol.versions import KEY_RENEWAL, MOMENTS
+from distsi_flower.protocol.sums import Query
 from distsi_flower.settings.model_keys import Penalty
 
 from .agreement import agree_on_columns
+from .analysis_rounds import choose_analyses, run_analyses
 from .diagnostics.coding import warn_of_constants
 from .diagnostics.estimates import warn_of_no_model, warn_of_parts
 from .inference import Inference, infer
 from .joint_rounds import select_jointly
 from .selection import choose_model, chosen_terms
 from .state import RunState
-from .summaries import FitRounds, SiteWithdrew, ask_for_summaries
-from .validate import check_selection
+from .sums import SiteWithdrew, ask_each_site, at_a_trial, enrol
 
 
 def run_study(state: RunState) -> Rounds[Inference | None]:
@@ -38,23 +39,20 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
     # 3. Select: each site splits its rows, and runs the Lasso on the selecting part. Under
     #    `selection: joint`, or if every term is forced, it only says that it takes part.
     plan = state.plan
-    select = Select(
-        plan=plan,
-        asks_for_moments=state.sites.all_have(MOMENTS) and not plan.is_secure,
-        renews_keys=state.sites.all_have(KEY_RENEWAL) and plan.is_secure,
-    )
-    selections = yield from state.sites.ask(select, Selection)
-    for site, selection in selections.items():
-        check_selection(site, selection, plan)
+    selections = yield from enrol(state, plan)
     rare = {column for each in selections.values() for column in each.masked + each.left_out_for}
     state.warnings += warn_of_constants(state, rare)
 
     # 4. Settle on one model, and estimate it.
+    choose_analyses(state)
     inference = yield from SELECTIONS[state.study.selection](state, plan, selections)
 
     state.selections = {site: selections[site] for site in state.sites.names}
     state.warnings += warn_of_parts(state)
     state.warnings += inference.warnings if inference else warn_of_no_model(state)
+
+    # 5. Each analysis works out its numbers, in further rounds if it needs any.
+    yield from run_analyses(state, inference)
     return inference
 
 
@@ -69,7 +67,7 @@ def _tune(state: RunState, tuner: str) -> Rounds[None]:
     replies = (yield from sites.ask(request, Tuned, tuner)) if tuner in sites.names else {}
     if not replies:
         raise InputError(f"Site {tuner!r} cannot tune: {sites.absent[tuner]}. Change `penalty`.")
-    state.tuned_multiplier = multiplier = replies[tuner].multiplier
+    state.stored["tuned_multiplier"] = multiplier = replies[tuner].multiplier
     state.settle(penalty=Penalty(multiplier=multiplier))
     sites.excuse(tuner, f"it chose the penalty's multiplier, {multiplier:g}")
 
@@ -82,10 +80,10 @@ def _aggregate(
     If a site withdraws on the way, its selection must no longer shape the model, so this starts
     again without it.
     """
-    while request := choose_model(state, plan, selections):
+    while query := choose_model(state, plan, selections):
         state.selections = {site: selections[site] for site in state.sites.names}
         with suppress(SiteWithdrew):
-            return (yield from _estimate(state, request))
+            return (yield from _estimate(state, query))
     return None
 
 
@@ -93,21 +91,22 @@ SELECTIONS = {"sites": _aggregate, "joint": select_jointly}
 """The ways of selecting, by what a study writes under `selection`."""
 
 
-def _estimate(state: RunState, request: Statistics) -> Rounds[Inference]:
-    study = state.study
-    method = METHODS[study.method]
-    problem = Problem(
-        request,
-        state.selections,
-        chosen_terms(study, request.plan, state.selections),
-        is_union=study.aggregation == "union",
-        fixed_dispersion=study.fixed_dispersion,
-        level=study.level,
+def _estimate(state: RunState, query: Query) -> Rounds[Inference]:
+    study, method = state.study, METHODS[state.study.method]
+    chosen, is_union = (
+        chosen_terms(study, query.plan, state.selections),
+        study.aggregation == "union",
     )
-    # 5. Statistics: the method asks for the sites' summaries, in as many rounds as it needs.
-    rounds = FitRounds(state, problem, partial(ask_for_summaries, state, request, {}))
-    with rounds.naming_terms():
-        fit = yield from method.fit(problem, rounds.ask)
+    problem = Problem(
+        query, state.selections, study.fixed_dispersion, study.level, chosen, is_union
+    )
 
-    # 6. The centre alone corrects the estimates for the selection, and adds the baselines.
-    return infer(method, fit, state.descriptions)
+    def one_round(query: Query, is_trial: bool) -> Rounds[BySite]:
+        return (yield from ask_each_site(state, [query], at_a_trial(is_trial)))[0]
+
+    # The method asks for the sites' sums, in as many rounds as it needs.
+    rounds = FitRounds(problem, one_round, state.recording, state.riders)
+    with rounds.naming_terms():
+        fit = yield from method.fit(rounds)
+    # The centre alone corrects the estimates for the selection, and adds the baselines.
+    return infer(state, fit, method.correct(fit))

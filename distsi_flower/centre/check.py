@@ -9,7 +9,7 @@ from distsi_flower.protocol.versions import REHEARSAL
 from distsi_flower.record import CheckReport, SiteCheck
 from distsi_flower.report.flow import reasons_to_leave_out
 
-from .advice import advise_exclude, advise_indicate, advise_on_small_sites
+from .advice import advise_exclude, advise_indicate, advise_on_small_sites, on_trusting_sites
 from .agreement import agree_on_columns
 from .diagnostics.coding import warn_of_constants
 from .results import excluded_rows, knots
@@ -25,8 +25,8 @@ def check_study(state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
         if rehearses and state.sites.all_have(REHEARSAL):
             if (tuner := state.study.penalty.tuning_site) in state.sites.names:
                 state.sites.excuse(tuner, "it only chooses the penalty")
-            outlooks = yield from state.sites.ask(Rehearse(plan=state.plan), Outlook)
-            if not (state.study.is_joint or any(each.selects for each in outlooks.values())):
+            outlooks = yield from state.sites.ask(Rehearse(plan=(plan := state.plan)), Outlook)
+            if plan.sites_select and not any(each.selects for each in outlooks.values()):
                 require_no_selection(state)
     except InputError as problem:
         if not state.descriptions:
@@ -118,6 +118,4 @@ def _warn_of_rare_values(state: RunState, outlooks: Mapping[str, Outlook]) -> li
             f" That is because of {placed(by_site)}, whether or not the Lasso selects them. To "
             "keep those patients, merge the rare levels, or leave those out of the study."
         )
-    if state.study.secure_sums:
-        warning += " A site with `trust_secure_sums` does use them, within the secure sums."
-    return [warning]
+    return [" ".join([warning, *on_trusting_sites(state.study)])]

@@ -1,21 +1,25 @@
 """The Coordinator: asks every site the same question each round, and keeps the record of it."""
 
 from collections.abc import Callable, Iterable, Mapping
-from itertools import zip_longest
+from contextlib import suppress
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from distsi_flower.errors import DistSIError, FederationError, InputError
+from distsi_flower.methods import METHODS
+from distsi_flower.methods.rounds import Recording
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol.messages import REQUESTS, Request, Rounds
-from distsi_flower.protocol.versions import features_needed, upgraded
+from distsi_flower.protocol.released import features_of
+from distsi_flower.protocol.versions import upgraded
 from distsi_flower.record import RunRecord
 from distsi_flower.settings.files import SplitFile
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom
 
 from .active_sites import ActiveSites
+from .advice import why_each_site_is_needed
 from .algorithm import run_study
 from .check import check_study
 from .results import Traffic, build_results
@@ -28,8 +32,9 @@ _PURPOSES = {
     "tune": "the tuning site chooses the penalty",
     "select": "sites select predictors",
     "statistics": "sites summarise the selected columns",
+    "compute": "sites send their sums",
 }
-_JOINT_PURPOSES = {"select": "sites enrol", "statistics": "sites send their sums"}
+_IF_NO_SITE_SELECTS = {"select": "sites enrol", "statistics": "sites send their sums"}
 
 
 class Coordinator:
@@ -62,7 +67,8 @@ class Coordinator:
         self._heard: set[str] = set()
         self._answered: list[tuple[Request, Mapping[str, bytes]]] = []
         self._finished: RunRecord | None = None
-        self._recorded_requests = 0
+        self._recorded: list[Request | None] = []
+        self._recording = Recording()
         self._start()
         self._write(Opening(study=study, sites=sites))
         self._write_request()
@@ -73,7 +79,7 @@ class Coordinator:
 
     @property
     def progress(self) -> str:
-        purposes = _PURPOSES | _JOINT_PURPOSES if self._study.is_joint else _PURPOSES
+        purposes = _PURPOSES | ({} if self._study.selection == "sites" else _IF_NO_SITE_SELECTS)
         purpose = purposes[self.request.kind] if self.request else "done"
         return f"Round {self.round}: {purpose}"
 
@@ -108,7 +114,7 @@ class Coordinator:
                 "running and connected, and run the study again"
                 + (
                     ", or set `on_site_failure: continue`."
-                    if replies and not self._study.secure_sums
+                    if replies and not why_each_site_is_needed(self._study)
                     else "."
                 )
             )
@@ -129,21 +135,23 @@ class Coordinator:
 
     def catch_up(self, transcript: Transcript) -> None:
         """Go through an earlier run's finished rounds, and ask no site."""
-        self._recorded_requests = len(transcript.requests)
-        for recorded, replies in zip_longest(transcript.requests, transcript.rounds):
-            if replies is None:
-                return
-            if self.request is None:
-                raise InputError(
-                    "The transcript goes on after its study ends. Use an unedited one."
-                )
-            if not _is_as_recorded(self.request, recorded or ""):
-                raise InputError(
-                    f"In round {self.round} the transcript holds another request than its study "
-                    "leads to, so its replies answer another question. Use an unedited one, with "
-                    "the release that wrote it, or run the study again."
-                )
+        self._recorded = list(map(_read_request, transcript.requests[: len(transcript.rounds) + 1]))
+        self._recording.is_replaying = True
+        for replies in transcript.rounds:
+            self.check_request()
             self._end_round(replies, upgraded)
+        self._recording.is_replaying = False
+
+    def check_request(self) -> None:
+        """Raise unless the transcript that was caught up on has this round's request."""
+        if self.request is None:
+            raise InputError("The transcript goes on after its study ends. Use an unedited one.")
+        if not any(_is_as_recorded(self.request, r) for r in self._recorded[self.round - 1 :][:1]):
+            raise InputError(
+                f"In round {self.round} the transcript holds another request than its study leads "
+                "to, so its replies answer another question. Use an unedited one, with the "
+                "release that wrote it, or run the study again."
+            )
 
     def _recording_choices(self, study: Study) -> Study:
         rule = study.aggregation
@@ -161,11 +169,11 @@ class Coordinator:
 
     def _start(self) -> None:
         study = self._study
-        needed = features_needed(
-            study.task, study.method, study.selection, is_secure=study.secure_sums
-        )
+        needed = study.scope.features + features_of(*(k.name for k in METHODS[study.method].sums))
         sites = ActiveSites(self._bytes_sent, study.scope.fingerprint, needed, self._stamps)
-        self.state = RunState(self._asked, sites, isinstance(study.sites, SplitFile))
+        self.state = RunState(
+            self._asked, sites, self._recording, isinstance(study.sites, SplitFile)
+        )
         for site, reason in self._failed.items():
             self.state.sites.excuse(site, reason)
         self._rounds = self._run()
@@ -179,7 +187,7 @@ class Coordinator:
         return build_results(self._study, self.state, inference, traffic)
 
     def _advance(self, replies: Mapping[str, bytes]) -> None:
-        self.state.has_recorded_request = self.round < self._recorded_requests
+        self._recording.requests = self._recorded[self.round :]
         try:
             self.request = self._rounds.send(replies)
         except StopIteration as end:
@@ -209,16 +217,18 @@ class Coordinator:
             self._sink(entry.model_dump_json())
 
 
-def _is_as_recorded(request: Request, recorded: str) -> bool:
-    """Whether a transcript's request asks the same. The replies are checked against the point."""
+def _read_request(recorded: str) -> Request | None:
+    with suppress(ValidationError):
+        return REQUESTS.validate_json(upgraded(recorded.encode()))
+    return None
+
+
+def _is_as_recorded(request: Request, then: Request | None) -> bool:
+    """Say whether a transcript's request asks the same."""
     # The first release did not say whether the columns were narrowed.
-    ignored: dict[str, Any] = {"is_narrowed": True, "plan": {"is_narrowed"}, "point": True}
+    ignored: dict[str, Any] = {"is_narrowed": True, "plan": {"is_narrowed"}}
     # Nor did it send these, and no estimate depends on them.
     ignored |= {"asks_for_moments": True, "renews_keys": True, "study": True}
-    # These are computed, and so round differently on another machine.
-    ignored["extra"] = {"inverse", "weights"}
-    try:
-        then = REQUESTS.validate_json(upgraded(recorded.encode()))
-    except ValidationError:
-        return False
-    return then.model_dump_json(exclude=ignored) == request.model_dump_json(exclude=ignored)
+    # An analysis works these out afresh, and another machine rounds differently.
+    ignored["queries"] = {"__all__": {"point": True, "sums": {"__all__": {"arguments"}}}}
+    return bool(then and then.model_dump(exclude=ignored) == request.model_dump(exclude=ignored))

@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 
-from distsi_flower.design.agreed import Descriptions
-from distsi_flower.methods.base import Correction, Method
+from distsi_flower.methods.answers import Answers, BySite
+from distsi_flower.methods.base import Correction
 from distsi_flower.methods.fit import Fit
-from distsi_flower.record import ColumnTest
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.estimates import Estimates, naive, split
 
 from .diagnostics import estimates as diagnostics
 from .diagnostics.unanswered import Unanswered, unanswered
-from .proportional_hazards import hazard_tests, warn_of_hazards
+from .state import RunState
 
 
 @dataclass(frozen=True)
@@ -20,17 +19,16 @@ class Inference:
 
     `naive` ignores the selection, and `splitting` uses the held-out rows alone. Those named in
     `one_step_baselines` are one Newton step from their MLE. The corrected numbers of `unreliable`
-    terms should not be quoted. Only a model for times has `hazard_tests`.
+    terms should not be quoted.
     """
 
-    fit: Fit
+    fit: Fit[Answers]
     correction: Correction
     naive: Estimates
     splitting: Estimates
     one_step_baselines: list[str]
     unanswered: Unanswered
     unreliable: Mask
-    hazard_tests: list[ColumnTest]
     warnings: list[str]
 
     @property
@@ -45,23 +43,22 @@ class Inference:
         return {c: (0, None) if c in untested else t for c, t in self.correction.tests.items()}
 
 
-def infer(method: Method, fit: Fit, descriptions: Descriptions) -> Inference:
+def infer(state: RunState, fit: Fit[Answers], correction: Correction) -> Inference:
     problem, model, first = fit.problem, fit.model, fit.first
     ignoring_selection = naive(fit.pooled, model, fit.dispersion, problem.level)
-    correction = method.correct(fit)
     # One held-out part's own MLE is the splitting estimate itself.
-    summaries = first if first.has_held_out_mle else fit.last
+    is_own_mle = isinstance(first, BySite) and first.has_held_out_mle
+    summaries = first if is_own_mle else fit.last
     idle_rows = fit.idle_rows(summaries, "held_out")
     splitting = split(summaries.held_out, model, problem.fixed_dispersion, problem.level, idle_rows)
     is_one_step = {
-        "naive": not method.reaches_pooled_mle,
-        "splitting": bool(first.held_out) and not first.has_held_out_mle,
+        "naive": state.study.method == "paper",
+        "splitting": bool(first.held_out) and not is_own_mle,
     }
     absent = unanswered(fit)
     doubts = diagnostics.doubtful_corrections(
         fit, correction, ignoring_selection, splitting, ~absent.mislabelled
     )
-    hazards = hazard_tests(fit) if problem.family.has_times else []
     return Inference(
         fit,
         correction,
@@ -70,13 +67,11 @@ def infer(method: Method, fit: Fit, descriptions: Descriptions) -> Inference:
         [name for name in is_one_step if is_one_step[name] and not problem.family.is_quadratic],
         absent,
         doubts.terms,
-        hazards,
         [
             *absent.warnings,
-            *diagnostics.warn_of_summaries(fit, descriptions),
+            *diagnostics.warn_of_summaries(fit, state.descriptions),
             *correction.warnings,
-            *warn_of_hazards(hazards),
-            *(diagnostics.warn_of_slopes(fit) if method.assumes_model else ()),
+            *(diagnostics.warn_of_slopes(fit) if state.study.method != "robust" else ()),
             *doubts.warnings,
         ],
     )

@@ -1,30 +1,22 @@
-"""The rounds of `selection: joint`, in which the centre needs only sums over the sites."""
+"""Under `selection: joint` the centre selects and fits from sums over the sites alone."""
 
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from distsi_flower.errors import FederationError, InputError
-from distsi_flower.methods import METHODS
-from distsi_flower.methods.fit import Problem, RoundSummaries, StepTooLong
-from distsi_flower.methods.joint import fit_jointly, joint_lasso, total
-from distsi_flower.phrases import quoted
-from distsi_flower.protocol import totals
-from distsi_flower.protocol.extras import ExtraRequest, JointRequest
-from distsi_flower.protocol.messages import Masked, Rounds, Selection, Statistics
-from distsi_flower.protocol.peers import Peer, Peers
+from distsi_flower.methods import joint, robust_law
+from distsi_flower.methods.answers import Answers, Totals
+from distsi_flower.methods.fit import Problem
+from distsi_flower.methods.rounds import FitRounds
+from distsi_flower.protocol.messages import Rounds, Selection
 from distsi_flower.protocol.plan import Plan
-from distsi_flower.stats.arrays import Floats
+from distsi_flower.protocol.sums import Query
+from distsi_flower.record import TotalsRecord
 
 from .inference import Inference, infer
 from .selection import require_enough_rows
-from .state import RunState, Totals
-from .summaries import FitRounds, OneRound, SiteWithdrew, ask_for_summaries
-
-ALL_SITES = "all sites"
-"""What stands for a site's name where the centre has only their total."""
+from .state import RunState
+from .sums import SiteWithdrew, ask_for_sums, at_a_trial
 
 
 def select_jointly(
@@ -38,86 +30,27 @@ def select_jointly(
 
 
 def _rounds(state: RunState, plan: Plan) -> Rounds[Inference | None]:
-    every = tuple(range(len(plan.terms)))
-    at_zero = yield from _asker(state, plan, every)(np.zeros(len(every)), JointRequest())
-    rows = sum(each.rows for each in at_zero.expansions)
-    if plan.is_secure:
-        state.totals = Totals(rows, *map(round, total(at_zero, "counts")))
-    if (lasso := joint_lasso(plan, at_zero)) is None:
+    (at_zero,) = yield from ask_for_sums(state, [joint.first_query(plan)], at_a_trial(False))
+    rows, study = sum(each.rows for each in at_zero.expansions), state.study
+    if isinstance(at_zero, Totals):
+        patients, events = map(round, joint.score_squares(at_zero).counts)
+        events_if_any = events if study.time else None
+        state.stored["totals"] = TotalsRecord(rows=rows, patients=patients, events=events_if_any)
+    if (lasso := joint.joint_lasso(at_zero)) is None:
         return None
-    state.joint_dispersion = lasso.dispersion
+    state.stored["joint_dispersion"] = lasso.dispersion
     columns = {plan.terms[j].column for j in np.flatnonzero(lasso.selected)}
-    if not (model := plan.model_of(j for j in every if plan.terms[j].column in columns)):
+    if not (model := plan.model_of(j for j, t in enumerate(plan.terms) if t.column in columns)):
         return None
     require_enough_rows(len(model), rows, sum(each.intercepts for each in at_zero.expansions))
-    problem = Problem(
-        Statistics.model_construct(plan=plan, model=model),
-        state.selections,
-        chosen={},
-        is_union=False,
-        fixed_dispersion=state.study.fixed_dispersion,
-        level=state.study.level,
-    )
-    rounds = FitRounds(state, problem, _asker(state, plan, model))
+    problem = Problem(Query(plan, model), state.selections, study.fixed_dispersion, study.level)
+    # A linear model needs one more round, and any other may need several.
+    ends_run = problem.family.is_quadratic and not any(each.sums for each in state.analyses)
+
+    def one_round(query: Query, is_trial: bool) -> Rounds[Answers]:
+        return (yield from ask_for_sums(state, [query], at_a_trial(is_trial), ends_run=ends_run))[0]
+
+    rounds = FitRounds(problem, one_round, state.recording, state.riders, from_zero=True)
     with rounds.naming_terms():
-        fit = yield from fit_jointly(problem, rounds.ask, at_zero, lasso)
-    return infer(METHODS[state.study.method], fit, state.descriptions)
-
-
-def _asker(state: RunState, plan: Plan, model: tuple[int, ...]) -> OneRound:
-    # Each round supplies the point, without which the request is not yet valid.
-    request = Statistics.model_construct(plan=plan, model=model)
-    return (
-        partial(_ask_for_total, state, request)
-        if plan.is_secure
-        else partial(ask_for_summaries, state, request, {})
-    )
-
-
-def _peers(selections: dict[str, Selection]) -> Peers:
-    keys = {site: each.run_key for site, each in selections.items() if each.run_key}
-    if len({key.key for key in keys.values()}) < len(selections):
-        raise FederationError(
-            "A site sent no key of its own for `secure_sums`. Check that each runs an unaltered "
-            "release, and run the study again."
-        )
-    return Peers(sites={site: Peer(**dict(key)) for site, key in keys.items()})
-
-
-def _ask_for_total(
-    state: RunState,
-    request: Statistics,
-    point: Floats | None,
-    extra: ExtraRequest | None,
-    *,
-    is_trial: bool = False,
-) -> Rounds[RoundSummaries]:
-    """One masked round. The masks cancel only if every site answers."""
-    assert point is not None
-    asked = {"point": tuple(point.tolist()), "extra": extra, "peers": _peers(state.selections)}
-    request = request.model_copy(update=asked)
-    replies = yield from state.sites.ask(request, Masked, is_trial=is_trial)
-    if gone := [site for site in state.selections if site in state.sites.absent]:
-        raise InputError(
-            f"The secure sums cannot go on without {quoted(gone)}. Site {gone[0]!r} left because "
-            f"{state.sites.absent[gone[0]]}. Ask whether its policy can have `trust_secure_sums: "
-            "true`, or change the study."
-        )
-    for site, reply in replies.items():
-        if key := reply.next_key:
-            state.selections[site] = state.selections[site].model_copy(update={"run_key": key})
-    if replies.keys() != state.selections.keys():
-        raise StepTooLong
-    count, summaries = sum(totals.sizes(request).values()), None
-    with suppress(ValueError):
-        summed = sum(totals.from_text(reply.numbers, count) for reply in replies.values())
-        summaries = totals.as_summaries(totals.to_numbers(summed, count), request, len(replies))
-    if summaries is None:
-        raise FederationError(
-            "The sites' masks do not cancel, so some reply is damaged, or answers another request. "
-            "The centre cannot tell which. Run the study again."
-        )
-    one = RoundSummaries.of({ALL_SITES: summaries}, has_intercept=request.plan.has_intercept)
-    part = one.parts[ALL_SITES, "whole"]
-    expansion = replace(part.expansion, intercepts=part.expansion.intercepts * len(replies))
-    return replace(one, parts={(ALL_SITES, "whole"): replace(part, expansion=expansion)})
+        fit = yield from joint.fit_jointly(rounds, at_zero, lasso)
+    return infer(state, fit, robust_law.correct(fit))

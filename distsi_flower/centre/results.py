@@ -2,11 +2,11 @@
 
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from distsi_flower.methods import METHODS
+from distsi_flower.methods.answers import BySite
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.record import (
@@ -17,16 +17,12 @@ from distsi_flower.record import (
     ExcludedRows,
     ResultsRecord,
     SiteRecord,
-    TotalsRecord,
 )
 from distsi_flower.release import installed_release
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.estimates import Estimates, finite
 from distsi_flower.study import Study
 
-from .characteristics import characteristics
-from .curves import curves
-from .heterogeneity import site_estimates
 from .inference import Inference
 from .selection import chosen_terms
 from .state import RunState
@@ -43,32 +39,24 @@ def build_results(
     given: Study, state: RunState, inference: Inference | None, traffic: Traffic
 ) -> ResultsRecord:
     """The results of the study that was `given`. With no `inference`, nothing was selected."""
-    method, coefficients, baselines = METHODS[given.method], [], Baselines()
+    coefficients, baselines, more = [], Baselines(), dict(state.stored)
+    used = {site: sum(each.rows.values()) for site, each in state.selections.items()}
+    if given.method == "robust":
+        baselines.sandwich, tests = [], inference.tests if inference else {}
+        more["tests"] = state.design.in_order(
+            {c: ColumnTest(column=c, df=df, p_value=p_value) for c, (df, p_value) in tests.items()}
+        )
     if inference:
         rows = partial(_coefficients, state, inference, _selectors(state, state.plan))
         coefficients = rows(inference.correction.estimates, inference.unreliable)
-        baselines = Baselines(naive=rows(inference.naive), splitting=rows(inference.splitting))
-    if given.is_joint:
-        baselines.splitting = None
-    more: dict[str, Any] = dict(inference.correction.stored) if inference else {}
-    if not method.assumes_model:
-        baselines.sandwich, more["site_estimates"] = [], None if given.secure_sums else {}
-        if inference and (sandwich := inference.correction.sandwich):
+        baselines.naive, baselines.splitting = rows(inference.naive), rows(inference.splitting)
+        if sandwich := inference.correction.sandwich:
             baselines.sandwich = rows(sandwich)
-        if inference and sandwich and not given.secure_sums:
-            more["site_estimates"] = site_estimates(inference.fit, sandwich, inference.answered)
-    if method.selects_whole_columns:
-        tests = inference.tests.items() if inference else ()
-        more["tests"] = _in_order(
-            state, [ColumnTest(column=c, df=df, p_value=p_value) for c, (df, p_value) in tests]
-        )
-    if given.time:
-        more["proportional_hazards"] = _in_order(state, inference.hazard_tests if inference else [])
-    used = (
-        inference.fit.rows
-        if inference
-        else {site: sum(each.rows.values()) for site, each in state.selections.items()}
-    )
+        if isinstance(last := inference.fit.last, BySite):
+            used = last.rows
+        more |= inference.correction.stored
+    if given.selection != "sites":
+        baselines.splitting = None
     described = state.descriptions.values()
     return ResultsRecord(
         release=installed_release(),
@@ -91,11 +79,6 @@ def build_results(
         has_binary_outcome=all(
             "zero_one_outcome" in each.notices for each in described if each.has_enough_rows
         ),
-        curves=curves(state, inference) if inference else {},
-        characteristics=None if given.secure_sums else characteristics(state),
-        totals=_totals(state),
-        joint_dispersion=state.joint_dispersion,
-        tuned_multiplier=state.tuned_multiplier,
         sites=[
             _site(state, site, used.get(site, 0), sent) for site, sent in traffic.bytes_sent.items()
         ],
@@ -103,16 +86,9 @@ def build_results(
     )
 
 
-def _totals(state: RunState) -> TotalsRecord | None:
-    if not (totals := state.totals):
-        return None
-    events = totals.events if state.study.time else None
-    return TotalsRecord(rows=totals.rows, patients=totals.patients, events=events)
-
-
 def _site(state: RunState, site: str, rows: int, bytes_sent: int) -> SiteRecord:
     description, selection = state.descriptions.get(site), state.selections.get(site)
-    is_in_totals = bool(selection and state.totals)
+    is_in_totals = bool(selection and "totals" in state.stored)
     return SiteRecord(
         name=site,
         rows=None if is_in_totals else rows,
@@ -156,11 +132,6 @@ def _fills(state: RunState) -> dict[str, float]:
 def _in_own_units(state: RunState, column: str, value: float) -> float:
     """To twelve digits, so that a given knot comes back as it was written."""
     return float(f"{state.study.scale_of(column).undo(np.array(value)).item():.12g}")
-
-
-def _in_order(state: RunState, tests: list[ColumnTest]) -> list[ColumnTest]:
-    columns = [term.column for term in state.design.terms]
-    return sorted(tests, key=lambda test: columns.index(test.column))
 
 
 def _selectors(state: RunState, plan: Plan) -> dict[Term, list[str]]:

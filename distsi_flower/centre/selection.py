@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 from distsi_flower.errors import InputError
-from distsi_flower.methods import METHODS
 from distsi_flower.phrases import suggestion
-from distsi_flower.protocol.messages import Selection, Statistics
+from distsi_flower.protocol.messages import Selection
 from distsi_flower.protocol.plan import Plan
+from distsi_flower.protocol.sums import Query
 from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Custom, Groups, Vote
@@ -20,10 +20,8 @@ Units = dict[str, list[int]]
 """What enters a model as one, by name: each term, or each column with all its terms."""
 
 
-def choose_model(
-    state: RunState, plan: Plan, selections: Mapping[str, Selection]
-) -> Statistics | None:
-    """The first statistics request, or None if the model is empty.
+def choose_model(state: RunState, plan: Plan, selections: Mapping[str, Selection]) -> Query | None:
+    """Return the query that names the model, or None if the model is empty.
 
     A site whose policy allows too few terms sits out, and its selection goes with it.
     """
@@ -32,10 +30,10 @@ def choose_model(
         present = {site: selections[site] for site in active.names}
         if not any(each.selects for each in present.values()):
             require_no_selection(state)
-        request = _request(study, plan, present)
-        if request is None:
+        query = _query(study, plan, present)
+        if query is None:
             return None
-        size = len(request.columns)
+        size = len(query.columns)
         limits = {
             site: each.max_terms
             for site, each in present.items()
@@ -44,7 +42,7 @@ def choose_model(
         if not limits:
             parts = [rows for each in present.values() for rows in each.rows.values()]
             require_enough_rows(size, sum(parts), len(parts) * plan.has_intercept)
-            return request
+            return query
         smallest = min(limits, key=limits.__getitem__)
         reason = f"its policy allows {limits[smallest]} terms for its rows, and not {size}"
         if _can_do_without_selection(plan):
@@ -80,20 +78,20 @@ def chosen_terms(
 
 
 def _units(study: Study, plan: Plan) -> Units:
-    is_whole = METHODS[study.method].selects_whole_columns
+    is_whole = study.method == "robust"
     units: Units = {}
     for j, term in enumerate(plan.terms):
         units.setdefault(term.column if is_whole else term.name, []).append(j)
     return units
 
 
-def _request(study: Study, plan: Plan, selections: Mapping[str, Selection]) -> Statistics | None:
+def _query(study: Study, plan: Plan, selections: Mapping[str, Selection]) -> Query | None:
     selected = chosen_terms(study, plan, selections)
     model = plan.model_of(aggregate(study, plan, selected) if selected else ())
     if not model:
         return None
     others = tuple(sorted(set().union(*selected.values()).difference(model)))
-    return Statistics(plan=plan, model=model, others=others)
+    return Query(plan, model, others)
 
 
 def require_no_selection(state: RunState) -> None:

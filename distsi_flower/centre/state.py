@@ -1,28 +1,23 @@
 """What the centre has learnt so far in a run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
+from distsi_flower.analyses.base import Analysis
 from distsi_flower.design.agreed import Design
+from distsi_flower.methods.rounds import Recording
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.messages import Selection
-from distsi_flower.protocol.plan import Plan
+from distsi_flower.protocol.plan import Plan, Role, Term
+from distsi_flower.protocol.sums import SumRequest
 from distsi_flower.protocol.versions import PRESPECIFIED
-from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 
 from .absences import warn_of_absences
 from .active_sites import NO_SITE, ActiveSites
 
 _MAX_CAUSES = 4
-
-
-class Totals(NamedTuple):
-    """The counts that the centre learns only from a secure sum. `events` are a Cox model's."""
-
-    rows: int
-    patients: int
-    events: int
 
 
 @dataclass
@@ -32,24 +27,25 @@ class RunState:
     `study` is the study as it now stands: the rounds settle its predictors, and perhaps its penalty
     and dispersion. `is_one_file` says that `split_by` made the sites. `disagreements` are the
     `warnings` that the sites write a column differently, and `causes` are those that could explain
-    a later error. `has_recorded_request` says that a transcript is being followed, and goes on.
+    a later error. `roles` are the parts that each site has answered for, by site and terms.
+    `stored` are further keys of the results.
     """
 
     study: Study
     sites: ActiveSites
+    recording: Recording
     is_one_file: bool = False
     descriptions: dict[str, TableDescription] = field(default_factory=dict)
     design: Design = field(default_factory=Design)
     constant_columns: list[str] = field(default_factory=list)
     is_narrowed: bool = False
-    tuned_multiplier: float | None = None
     selections: dict[str, Selection] = field(default_factory=dict)
-    totals: Totals | None = None
-    joint_dispersion: float | None = None
+    roles: dict[tuple[str, tuple[int, ...]], set[Role]] = field(default_factory=dict)
+    analyses: list[Analysis[Any]] = field(default_factory=list)
+    stored: dict[str, Any] = field(default_factory=dict)
     disagreements: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    has_recorded_request: bool = False
 
     def settle(self, **keys: object) -> None:
         self.study = self.study.model_copy(update=keys)
@@ -62,18 +58,18 @@ class RunState:
     @property
     def plan(self) -> Plan:
         """What the sites need to know of the study and the design."""
-        study = self.study
-        return Plan(
-            **{key: value for key, value in study.scope if key in Plan.model_fields},
-            is_narrowed=self.is_narrowed,
-            is_prespecified=self.selects_nothing
-            and not study.is_joint
-            and self.sites.all_have(PRESPECIFIED),
-            # Of copied columns the earlier wins, and sorting keeps the files' order out of that.
-            # A product comes last, so that it gives way to its main effects.
-            terms=tuple(sorted(self.design.terms, key=lambda t: (bool(t.factors), fold(t.name)))),
-            references=self.design.reference_keys() if study.secure_sums else {},
+        return self.plan_of(self.design.terms)
+
+    def plan_of(self, terms: Sequence[Term]) -> Plan:
+        references, may_skip_split = self.design.reference_keys(), self.sites.all_have(PRESPECIFIED)
+        return self.study.scope.plan(
+            terms, references, is_narrowed=self.is_narrowed, may_skip_split=may_skip_split
         )
+
+    @property
+    def riders(self) -> list[SumRequest[Any]]:
+        """The analyses add these sums to the fit's last round."""
+        return [rider for each in self.analyses for rider in each.riders]
 
     def explained(self, error: str) -> str:
         """An error's text, with what led to it: the sites that left, and any faults in the data."""

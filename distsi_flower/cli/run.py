@@ -101,6 +101,7 @@ def run_and_report(job: "Job", engine: EngineOptions, out: Path | None) -> "RunR
 
 
 def report(record: "RunRecord", out: Path | None) -> None:
+    from distsi_flower.analyses import sections_of
     from distsi_flower.record import ResultsRecord
     from distsi_flower.report.terminal import render
 
@@ -113,6 +114,6 @@ def report(record: "RunRecord", out: Path | None) -> None:
 
             written = write_result_files(record, out)
     finally:
-        show("", render(record), "")
+        show("", render(record, sections_of(record)), "")
     for path in written:
         say(f"Wrote {path}")

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import product
-from typing import get_args
+from typing import TypeVar, get_args
 
 from distsi_flower.data.patterns import NO, YES, yes_no_groups
 from distsi_flower.errors import InputError
@@ -17,6 +17,7 @@ from distsi_flower.study import Study
 
 from .columns import ColumnView, Spline, missing_terms, number_terms, views
 
+T = TypeVar("T")
 Descriptions = Mapping[str, TableDescription]
 
 
@@ -42,6 +43,11 @@ class Design:
     def filled_columns(self) -> list[str]:
         """The columns of numbers that have an indicator of missing cells."""
         return [t.column for t in self.terms if t.level == MISSING and t.column not in self.levels]
+
+    def in_order(self, by_column: Mapping[str, T]) -> list[T]:
+        """List these values in the order of their columns."""
+        columns = dict.fromkeys(term.column for term in self.terms)
+        return [by_column[column] for column in columns if column in by_column]
 
     def reference_keys(self) -> dict[str, tuple[str, ...]]:
         return {

@@ -5,68 +5,46 @@ them. Newton's rounds then reach the pooled fit b. The last round sums the sandw
 products X of the scores with the influences. For a contrast T = c'b, the score at zero moves along
 Xc / c'Cc, and following the Lasso's path that way gives the chance of its choice at each T.
 
-The centre needs only sums over the sites, so they can be masked. `docs/joint.md` derives it.
+The centre needs only sums over the sites, so they can be masked. `docs/derivation.md` derives it.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
-from distsi_flower.protocol.extras import JointReply, JointRequest
-from distsi_flower.protocol.messages import Rounds, Statistics, Summaries
+from distsi_flower.protocol.messages import Rounds
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.summaries import packed, unpacked
+from distsi_flower.protocol.sums import Query
+from distsi_flower.site.sums.likelihood import LikelihoodSum
+from distsi_flower.site.sums.sandwich import SandwichSum
+from distsi_flower.site.sums.score_squares import ScoreSquaresReply, ScoreSquaresSum
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.expansion import add
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.stats.influence import Influences, sums_by_label
-from distsi_flower.stats.joint_lasso import JointLasso
+from distsi_flower.stats.influence import contrasts_of
+from distsi_flower.stats.randomised_lasso import RandomisedLasso
 
-from .base import SiteParts, StepAtSites
-from .fit import Ask, Fit, Problem, RoundSummaries
-from .robust_law import RobustFit, counts_or_few
-from .robust_rounds import PooledPoint, Round, contrasts_of, fit_with_sandwich
-
-
-class Joint(StepAtSites):
-    name = "joint"
-
-    def at_site(self, site: SiteParts, request: Statistics) -> JointReply:
-        asked, part, eta = request.extra, site.parts["whole"], site.etas["whole"]
-        assert isinstance(asked, JointRequest)
-        assert site.whole
-        clusters = site.clusters["whole"] if site.clusters else None
-        if not asked.inverse:
-            scores = part.row_scores(eta)
-            if clusters is not None:
-                scores = sums_by_label(scores, np.unique(clusters, return_inverse=True)[1])
-            events = float(part.y.sum()) if part.family.has_times else 0
-            return JointReply(
-                squares=tuple(np.vecdot(scores.T, scores.T).tolist()),
-                counts=(len(scores), events) if request.plan.is_secure else (0, 0),
-            )
-        inverse = unpacked(asked.inverse)
-        influences = Influences([part], [eta], None if clusters is None else [clusters], inverse)
-        along = influences.along(np.eye(len(inverse)))
-        sandwich = along.T @ along
-        patients = counts_or_few(site.count_patients(along**2))
-        return JointReply(
-            sandwich=packed(sandwich),
-            cross=tuple(influences.scores_times(0, site.whole, along).ravel().tolist()),
-            fourths=tuple((sandwich.diagonal() ** 2 / patients).tolist()),
-        )
-
-    def fault_in(self, reply: Summaries, request: Statistics) -> str | None:
-        assert isinstance(request.extra, JointRequest)
-        sizes = request.extra.sizes(len(request.model), len(request.plan.terms))
-        is_shaped = reply.extra and all(len(getattr(reply.extra, k)) == sizes[k] for k in sizes)
-        return None if is_shaped else "lacks some of the sums for joint selection"
+from .answers import Answers
+from .fit import Fit
+from .robust_law import RobustFit
+from .robust_rounds import PooledPoint, Round, fit_with_sandwich
+from .rounds import FitRounds
 
 
-def joint_lasso(plan: Plan, at_zero: RoundSummaries) -> JointLasso | None:
-    """From the first round's summaries. None if no term varies within any site."""
-    terms = plan.terms
+def first_query(plan: Plan) -> Query:
+    """Return the query for every candidate's sums at zero."""
+    every, sums = tuple(range(len(plan.terms))), (LikelihoodSum(), ScoreSquaresSum())
+    return Query(plan, every, point=(0.0,) * len(every), sums=sums)
+
+
+def score_squares(at_zero: Answers) -> ScoreSquaresReply:
+    total = at_zero.total(ScoreSquaresSum)
+    assert total
+    return total
+
+
+def joint_lasso(at_zero: Answers) -> RandomisedLasso | None:
+    """Run the Lasso on the first round's sums, unless no term varies within any site."""
+    plan, terms = at_zero.query.plan, at_zero.query.terms
     summed = add(at_zero.expansions, np.zeros(len(terms)))
     if not summed.information.any():
         return None
@@ -75,9 +53,9 @@ def joint_lasso(plan: Plan, at_zero: RoundSummaries) -> JointLasso | None:
         for j, term in enumerate(terms)
         if term.factors
     }
-    return JointLasso(
+    return RandomisedLasso(
         summed,
-        total(at_zero, "squares"),
+        np.array(score_squares(at_zero).squares),
         [fold(term.name) for term in terms],
         main_effects,
         plan.forced,
@@ -89,23 +67,21 @@ def joint_lasso(plan: Plan, at_zero: RoundSummaries) -> JointLasso | None:
 
 
 def fit_jointly(
-    problem: Problem, ask: Ask, at_zero: RoundSummaries, lasso: JointLasso
-) -> Rounds[Fit]:
+    rounds: FitRounds[Answers], at_zero: Answers, lasso: RandomisedLasso
+) -> Rounds[Fit[Answers]]:
     """Run the remaining rounds. The first has given Newton's method its start."""
-    model = np.array(problem.request.model)
-    parts = {key: replace(p, expansion=p.expansion.on(model)) for key, p in at_zero.parts.items()}
-    first = RoundSummaries(at_zero.replies, parts)
-    fit, last = yield from fit_with_sandwich(problem, ask, first, _request)
-    if not last:
+    problem, model = rounds.problem, np.array(rounds.problem.query.model)
+    fit, asked = yield from fit_with_sandwich(rounds, at_zero.on(model), SandwichSum, _due)
+    if not (asked and (total := fit.last.total(SandwichSum))):
         return fit
     found, terms = PooledPoint.of(fit), np.flatnonzero(fit.model.reportable).tolist()
-    sandwich = unpacked(tuple(total(fit.last, "sandwich").tolist()))
+    sandwich, used = unpacked(total.sandwich), unpacked(asked.inverse)
     groups = [list(group) for group in found.groups.values()]
-    blocks = [found.block_here(sandwich[np.ix_(each, each)], each, last.at) for each in groups]
+    blocks = [found.block_here(sandwich[np.ix_(each, each)], each, used) for each in groups]
     weights = [found.wald_weights(g, block) for g, block in zip(groups, blocks, strict=True)]
     contrasts = contrasts_of(len(model), terms, groups, weights)
     sds = np.sqrt(np.maximum(np.vecdot(contrasts @ sandwich, contrasts), 1e-300))
-    slopes = contrasts @ total(fit.last, "cross").reshape(-1, len(model)).T / sds[:, None]
+    slopes = contrasts @ np.reshape(total.cross, (-1, len(model))).T / sds[:, None]
     columns = np.unique([term.column for term in problem.terms], return_inverse=True)[1]
     variances = sandwich.diagonal()[terms]
     return RobustFit(
@@ -114,17 +90,12 @@ def fit_jointly(
         fit.first,
         fit.last,
         found=found,
-        variances=found.variances_here(variances, last.at),
-        patients=variances**2 / np.maximum(total(fit.last, "fourths")[terms], 1e-300),
+        variances=found.variances_here(variances, used),
+        patients=variances**2 / np.maximum(np.array(total.fourths)[terms], 1e-300),
         blocks=blocks,
         chances=lasso.chances(model, columns, slopes),
     )
 
 
-def _request(at: PooledPoint, before: Round | None, rounds: int) -> JointRequest | None:
-    return JointRequest(inverse=packed(at.inverse)) if at.is_near else None
-
-
-def total(summaries: RoundSummaries, field: str) -> Floats:
-    """One field of the `JointReply`, summed over the sites."""
-    return np.asarray(np.sum([getattr(r.extra, field) for r in summaries.replies.values()], axis=0))
+def _due(at: PooledPoint, before: Round[Answers] | None, steps: int) -> SandwichSum | None:
+    return SandwichSum(inverse=packed(at.inverse)) if at.is_near else None

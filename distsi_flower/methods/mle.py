@@ -6,6 +6,7 @@ parts are independent, so the likelihood given selection is still a product over
 
 from distsi_flower.stats.selective_mle import SelectiveLikelihood, unit_free_scale
 
+from .answers import BySite
 from .base import Correction, Method
 from .fit import Fit
 
@@ -17,7 +18,7 @@ class Mle(Method):
         "site's own information matrix"
     )
 
-    def correct(self, fit: Fit) -> Correction:
+    def correct(self, fit: Fit[BySite]) -> Correction:
         likelihood = SelectiveLikelihood(fit.last.expansions, fit.model, fit.dispersion)
         for part in fit.last.parts.values():
             if part.lasso:

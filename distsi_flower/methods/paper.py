@@ -46,8 +46,10 @@ from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.expansion import pool
 from distsi_flower.stats.selective_mle import BarrierScale, SelectiveLikelihood, unit_free_scale
 
+from .answers import BySite
 from .base import Correction, Method
-from .fit import Ask, Fit, Problem, RoundSummaries
+from .fit import Fit
+from .rounds import FitRounds
 
 # A site's information on a term, over its share of the whole, or the inverse of that.
 _MAX_UNLIKE = 2
@@ -61,20 +63,19 @@ class Paper(Method):
 
     name = "paper"
     description = "by the selective maximum likelihood of Liu and Panigrahi (2025)"
-    needs_held_out_rows = True
-    reaches_pooled_mle = False
 
-    def fit(self, problem: Problem, ask: Ask) -> Rounds[Fit]:
+    def fit(self, rounds: FitRounds[BySite]) -> Rounds[Fit[BySite]]:
+        problem = rounds.problem
         # Algorithm 1: one exchange, at each machine's own MLE.
-        first = last = yield from ask(None, None)
+        first = last = yield from rounds.ask(None)
         _require_held_out_rows_and_mles(first)
         model = problem.model(first)
         if not problem.is_union and not problem.family.is_quadratic:
             # Algorithm 2: for other rules, the machines also answer at the aggregated MLE.
-            last = yield from ask(pool(first.expansions, model.fitted).point[model.in_model], None)
+            last = yield from rounds.ask(pool(first.expansions, model.fitted).point[model.in_model])
         return Fit(problem, model, first, last)
 
-    def correct(self, fit: Fit) -> Correction:
+    def correct(self, fit: Fit[BySite]) -> Correction:
         likelihood = SelectiveLikelihood(fit.last.expansions, fit.model, fit.dispersion)
         pooled = likelihood.pooled
         held_out_rows = sum(each.rows for each in fit.last.held_out)
@@ -99,28 +100,29 @@ class Paper(Method):
         return self.barrier_scale(coupling * diagonal)
 
 
-def _require_held_out_rows_and_mles(first: RoundSummaries) -> None:
+def _require_held_out_rows_and_mles(first: BySite) -> None:
     if not first.held_out:
         raise InputError(
             "`method: paper` needs held-out rows, and no site has enough in which the outcome "
             "varies. Raise `holdout`, or use `method: mle`."
         )
-    for site, reply in first.replies.items():
-        if any(part.mle_is_absent for part in reply.parts.values()):
+    for (site, _), part in first.messages.items():
+        if part.mle_is_absent:
             raise InputError(
                 f"Site {site!r} has no maximum-likelihood fit of its own, because the selected "
                 "predictors separate its outcomes. `method: paper` needs one. Use `method: mle`."
             )
 
 
-def _warn_of_unlike_sites(fit: Fit) -> list[str]:
-    rows, information = np.array(list(fit.rows.values())), fit.own_information
+def _warn_of_unlike_sites(fit: Fit[BySite]) -> list[str]:
+    rows, information = np.array(list(fit.last.rows.values())), fit.last.information_by_site
     assumed = np.outer(rows / rows.sum(), information.sum(axis=0))
     unlike = (information > _MAX_UNLIKE * assumed) | (_MAX_UNLIKE * information < assumed)
     if not unlike.any():
         return []
     return [
-        f"`method: paper` takes the sites to be alike, but the information on {fit.places(unlike)} "
+        "`method: paper` takes the sites to be alike, but the information on "
+        f"{fit.problem.places(fit.last, unlike)} "
         "is over twice or under half what it assumes. Its estimates can then be biased, and "
         "its intervals miss. Use `method: mle`."
     ]

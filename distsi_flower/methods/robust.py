@@ -10,29 +10,26 @@ where g is a score and V the inverse of the information. That holds whatever the
 since only the split is random in e. The site finds how far its share could move with its choice of
 columns unchanged. That gives the chance of its choice at each T, and so T's law given the choices.
 
-The method is this project's own, and `docs/robust.md` derives it.
+The method is this project's own, and `docs/derivation.md` derives it.
 """
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distsi_flower.protocol.extras import InfluenceReply, InfluenceRequest
-from distsi_flower.protocol.messages import Rounds, Statistics, Summaries
-from distsi_flower.protocol.summaries import packed, packed_size, unpacked
+from distsi_flower.protocol.messages import Rounds
+from distsi_flower.protocol.summaries import packed, unpacked
+from distsi_flower.record import ResultsRecord
+from distsi_flower.site.sums.influences import InfluencesSum
 from distsi_flower.stats.arrays import Floats
-from distsi_flower.stats.estimates import finite
-from distsi_flower.stats.influence import Influences
+from distsi_flower.stats.influence import counts_or_few
 from distsi_flower.stats.randomised_law import Chances
 
 from . import robust_law
-from .base import Correction, MethodAtSites, SiteParts, first_selectors
-from .fit import Ask, Fit, Problem, RoundSummaries
-from .robust_law import RobustFit, counts_or_few
-from .robust_rounds import PooledPoint, Round, contrasts_of, fit_with_sandwich
-
-if TYPE_CHECKING:
-    from distsi_flower.record import ResultsRecord
+from .answers import BySite
+from .base import Correction, Method
+from .fit import Fit
+from .robust_law import RobustFit
+from .robust_rounds import PooledPoint, Round, fit_with_sandwich
+from .rounds import FitRounds
 
 # A site with less of a contrast's variance than this has no say in it.
 _NEGLIGIBLE = 1e-10
@@ -42,110 +39,54 @@ _NEGLIGIBLE = 1e-10
 _ROUNDS_WITH_BLOCKS = 4
 
 
-class Robust(MethodAtSites):
+class Robust(Method):
     name = "robust"
     description = (
         "by the robust method of distsi-flower, which builds on Liu and Panigrahi (2025): it "
         "conditions the pooled estimate on each site's choice of columns, treats the random split "
         "as the selection's randomisation, and uses a sandwich variance"
     )
-    own_keys = (
-        "cluster",
-        "time",
-        "splines",
-        "interactions",
-        "incomplete",
-        "selection",
-        "secure_sums",
-    )
-    is_our_own = True
-    assumes_model = False
-    selects_whole_columns = True
-    penalty_after_forced = True
-    needs_split = True
+    sums = (InfluencesSum,)
 
-    def fit(self, problem: Problem, ask: Ask) -> Rounds[Fit]:
-        first = yield from ask(None, None)
-        fit, last = yield from fit_with_sandwich(problem, ask, first, _request)
-        if not last:
+    def fit(self, rounds: FitRounds[BySite]) -> Rounds[Fit[BySite]]:
+        first = yield from rounds.ask(None)
+        fit, asked = yield from fit_with_sandwich(rounds, first, InfluencesSum, _due)
+        if not asked:
             return fit
-        request, found = last.extra, PooledPoint.of(fit)
-        assert isinstance(request, InfluenceRequest)
-        replies, single = _replies(fit.last).values(), len(request.coefficients)
+        found, single = PooledPoint.of(fit), len(asked.coefficients)
+        replies = fit.last.of(InfluencesSum).values()
         by_site = np.array([reply.variances for reply in replies]).T
         counts = np.array([counts_or_few(reply.patients) for reply in replies]).T
         shares = by_site / np.maximum(by_site.sum(axis=1, keepdims=True), 1e-300)
         return RobustFit(
-            problem,
+            fit.problem,
             fit.model,
             fit.first,
             fit.last,
             found=found,
-            variances=found.variances_here(by_site[:single].sum(axis=1), last.at),
+            variances=found.variances_here(by_site[:single].sum(axis=1), unpacked(asked.inverse)),
             patients=1 / np.maximum(np.sum(shares**2 / counts, axis=1), 1e-300)[:single],
-            blocks=_blocks(last, found),
-            chances=_chances(fit, request, by_site),
+            blocks=_blocks(fit.last, asked, found) or [],
+            chances=_chances(fit, asked, by_site),
         )
 
-    def at_site(self, site: SiteParts, request: Statistics) -> InfluenceReply:
-        asked, model = request.extra, np.arange(len(request.model))
-        assert isinstance(asked, InfluenceRequest)
-        influences = Influences(
-            [part.on(model) for part in site.parts.values()],
-            [site.etas[role] for role in site.parts],
-            [site.clusters[role] for role in site.parts] if site.clusters else None,
-            unpacked(asked.inverse),
-        )
-        blocks = tuple(packed(influences.covariance(group)) for group in asked.groups)
-        if not asked.contrasts:
-            return InfluenceReply(blocks=blocks)
-        along = influences.along(_contrasts(asked, len(model)))
-        margins, share = np.zeros((2, 0)), 0.0
-        if site.selecting:
-            k = list(site.parts).index("selecting")
-            columns = [request.plan.terms[j].column for j in request.columns]
-            groups = np.unique(columns, return_inverse=True)[1]
-            event = site.event(request, groups, asked.first_selectors)
-            own = along[influences.spans[k]]
-            margins = event.margins(influences.score_slopes(k, site.selecting[0], own))
-            share = len(own) / len(along)
-        squares = along**2
-        return InfluenceReply(
-            blocks=blocks,
-            variances=tuple(squares.sum(axis=0).tolist()),
-            patients=site.count_patients(squares),
-            margins=tuple((finite(below), finite(above)) for below, above in margins.T.tolist()),
-            share=share,
-        )
-
-    def fault_in(self, reply: Summaries, request: Statistics) -> str | None:
-        asked, extra = request.extra, reply.extra
-        assert isinstance(asked, InfluenceRequest)
-        if not isinstance(extra, InfluenceReply):
-            return None if asked.is_optional else "lacks its share of the variance"
-        selects = bool(asked.contrasts) and "selecting" in reply.parts
-        is_shaped = (
-            [len(block) for block in extra.blocks]
-            == [packed_size(len(group)) for group in asked.groups]
-            and len(extra.variances) == len(extra.patients) == asked.contrasts
-            and len(extra.margins) == selects * asked.contrasts
-            and (extra.share > 0) == selects
-        )
-        return None if is_shaped else "has the wrong number of variances or margins"
-
-    def correct(self, fit: Fit) -> Correction:
+    def correct(self, fit: Fit[BySite]) -> Correction:
         return robust_law.correct(fit)
 
-    def limits(self, record: "ResultsRecord", level: float) -> dict[str, tuple[float, float]]:
+    def limits(self, record: ResultsRecord, level: float) -> dict[str, tuple[float, float]]:
         return robust_law.limits(record, level)
 
 
-def _request(at: PooledPoint, before: Round | None, rounds: int) -> InfluenceRequest | None:
-    """The last request if it is time for that, and otherwise one for the blocks that it needs."""
+def _due(at: PooledPoint, before: Round[BySite] | None, steps: int) -> InfluencesSum | None:
+    """Ask for the sandwich if it is time for that, and otherwise for the blocks that it needs."""
     groups = tuple(at.groups.values())
-    if at.is_near and (not groups or (before and _has_blocks(before, at))):
-        blocks = _blocks(before, at) if before else []
-        return InfluenceRequest(
+    blocks: list[Floats] | None = None if groups else []
+    if groups and at.is_near and before and (asked := before.asked(InfluencesSum)):
+        # A site that left its blocks out is asked again, unless that round was near the fit.
+        is_complete = len(before.answers.of(InfluencesSum)) == len(before.answers.replies)
+        blocks = _blocks(before.answers, asked, at) if is_complete or before.at.is_near else None
+    if at.is_near and blocks is not None:
+        return InfluencesSum(
             inverse=packed(at.inverse),
             groups=groups,
             coefficients=tuple(np.flatnonzero(at.model.reportable).tolist()),
@@ -153,50 +94,37 @@ def _request(at: PooledPoint, before: Round | None, rounds: int) -> InfluenceReq
                 tuple(at.wald_weights(group, block).tolist())
                 for group, block in zip(groups, blocks, strict=True)
             ),
-            first_selectors=first_selectors(at.problem),
+            first_selectors=at.problem.first_selectors,
         )
-    if groups and (at.is_near or rounds < _ROUNDS_WITH_BLOCKS):
-        return InfluenceRequest(inverse=packed(at.inverse), groups=groups)
+    if groups and (at.is_near or steps < _ROUNDS_WITH_BLOCKS):
+        return InfluencesSum(inverse=packed(at.inverse), groups=groups)
     return None
 
 
-def _has_blocks(before: Round, at: PooledPoint) -> bool:
-    """A site that left its blocks out is asked again, unless that round was near the fit."""
-    is_complete = len(_replies(before.summaries)) == len(before.summaries.replies)
-    has_terms = not np.any(at.model.reportable & ~before.at.model.reportable)
-    return bool(before.extra) and has_terms and (is_complete or before.at.is_near)
-
-
-def _replies(summaries: RoundSummaries) -> dict[str, InfluenceReply]:
-    extras = {site: reply.extra for site, reply in summaries.replies.items()}
-    return {site: extra for site, extra in extras.items() if isinstance(extra, InfluenceReply)}
-
-
-def _blocks(answered: Round, at: PooledPoint) -> list[Floats]:
-    """Each group's block of the sandwich `at` a fit, from a round that had those terms or more."""
-    replies, columns, blocks = _replies(answered.summaries).values(), list(answered.at.groups), []
-    for column, group in at.groups.items():
-        g, kept = columns.index(column), np.isin(answered.at.groups[column], group)
+def _blocks(answers: BySite, asked: InfluencesSum, at: PooledPoint) -> list[Floats] | None:
+    """Return each group's block of the sandwich `at` a fit, if these answers had all its terms."""
+    replies, used, blocks = answers.of(InfluencesSum).values(), unpacked(asked.inverse), []
+    for group in at.groups.values():
+        g = next((g for g, own in enumerate(asked.groups) if set(group) <= set(own)), None)
+        if g is None:
+            return None
+        kept = np.isin(asked.groups[g], group)
         block = sum((unpacked(each.blocks[g]) for each in replies), np.zeros((len(kept),) * 2))
-        blocks.append(at.block_here(block[kept][:, kept], group, answered.at))
+        blocks.append(at.block_here(block[kept][:, kept], group, used))
     return blocks
 
 
-def _contrasts(asked: InfluenceRequest, terms: int) -> Floats:
-    return contrasts_of(terms, asked.coefficients, asked.groups, asked.weights)
-
-
-def _chances(fit: Fit, asked: InfluenceRequest, variances: Floats) -> Chances:
+def _chances(fit: Fit[BySite], asked: InfluencesSum, variances: Floats) -> Chances:
     """The chance of each site's choice, in each contrast's standard errors from what was seen."""
     in_model, total = fit.model.in_model, variances.sum(axis=1)
-    to_contrasts = _contrasts(asked, in_model.sum()) @ unpacked(asked.inverse)
+    to_contrasts = asked.contrasts(fit.problem.query) @ unpacked(asked.inverse)
     lower, upper, width = np.tile([[[-np.inf]], [[np.inf]], [[1.0]]], (1, *variances.shape))
-    for k, (site, reply) in enumerate(_replies(fit.last).items()):
+    for k, (site, reply) in enumerate(fit.last.of(InfluencesSum).items()):
         if not reply.share:
             continue
         scores = {
-            role: fit.last.parts[site, role].expansion.moved_to(fit.pooled.point).score[in_model]
-            for role in fit.last.replies[site].parts
+            role: own.moved_to(fit.pooled.point).score[in_model]
+            for role, own in fit.last.at_sites[site].items()
         }
         share, has_say = reply.share, variances[:, k] > _NEGLIGIBLE * total
         noise = to_contrasts @ (scores["selecting"] - share * sum(scores.values()))

@@ -3,25 +3,23 @@
 Both ways of selecting end here. Each supplies the chance of its selection along each contrast.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted
+from distsi_flower.record import ResultsRecord
 from distsi_flower.stats.arrays import Floats, Indices
 from distsi_flower.stats.estimates import Estimates, finite
 from distsi_flower.stats.randomised_law import Chances, RandomisedLaw, tails
 
+from .answers import A, Answers
 from .base import Correction
 from .fit import Fit
 from .robust_rounds import PooledPoint
-
-if TYPE_CHECKING:
-    from distsi_flower.record import ResultsRecord
 
 # A variance that rests on fewer patients than this is itself too uncertain for normal quantiles.
 _MIN_PATIENTS = 5
@@ -32,7 +30,7 @@ _ZERO_RATIO = 1e-14
 
 
 @dataclass(frozen=True)
-class RobustFit(Fit):
+class RobustFit(Fit[A]):
     """A fit with its sandwich, and with the chance of the selection along each contrast.
 
     The contrasts are the terms that get a number, and then the groups of `found`.
@@ -55,7 +53,7 @@ class RobustFit(Fit):
     chances: Chances
 
 
-def correct(fit: Fit) -> Correction:
+def correct(fit: Fit[Answers]) -> Correction:
     """A fit that is no `RobustFit` has no term that gets a number."""
     reportable, level = fit.model.reportable, fit.problem.level
     numbers, variances = np.full((5, len(reportable)), np.nan), np.full(len(reportable), np.nan)
@@ -91,7 +89,7 @@ def correct(fit: Fit) -> Correction:
     )
 
 
-def limits(record: "ResultsRecord", level: float) -> dict[str, tuple[float, float]]:
+def limits(record: ResultsRecord, level: float) -> dict[str, tuple[float, float]]:
     """The intervals at another level, from the stored laws."""
     laws = record.laws or {}
     if not laws:
@@ -112,12 +110,7 @@ def limits(record: "ResultsRecord", level: float) -> dict[str, tuple[float, floa
     }
 
 
-def counts_or_few(counts: Sequence[int | None]) -> list[float]:
-    """A site that withholds its count has one or two patients, or more under a stricter policy."""
-    return [each or 1.5 for each in counts]
-
-
-def _tests(fit: RobustFit, estimates: Estimates) -> dict[str, tuple[int, float | None]]:
+def _tests(fit: RobustFit[Answers], estimates: Estimates) -> dict[str, tuple[int, float | None]]:
     """For each column of several terms, the test that those with a number are all zero."""
     columns = [term.column for term in compress(fit.problem.terms, fit.model.in_model)]
     tests: dict[str, tuple[int, float | None]] = {
@@ -136,7 +129,7 @@ def _tests(fit: RobustFit, estimates: Estimates) -> dict[str, tuple[int, float |
     return tests
 
 
-def _ratios_to_the_model(fit: RobustFit, variances: Floats) -> Floats:
+def _ratios_to_the_model(fit: RobustFit[Answers], variances: Floats) -> Floats:
     """Each term's sandwich variance over its naive one. None may be zero."""
     ratios = variances / fit.dispersion
     ratios[fit.model.in_model] /= fit.found.inverse.diagonal()
@@ -149,7 +142,7 @@ def _ratios_to_the_model(fit: RobustFit, variances: Floats) -> Floats:
     return ratios
 
 
-def _warn_of_small_variances(fit: Fit, ratios: Floats) -> Iterator[str]:
+def _warn_of_small_variances(fit: Fit[Answers], ratios: Floats) -> Iterator[str]:
     """A few patients with one outcome have no residuals, so the count of patients misses them."""
     if (is_small := ratios < _SUSPECT_RATIO).any():
         yield (
@@ -160,7 +153,9 @@ def _warn_of_small_variances(fit: Fit, ratios: Floats) -> Iterator[str]:
         )
 
 
-def _warn_of_partial_tests(fit: Fit, tests: dict[str, tuple[int, float | None]]) -> Iterator[str]:
+def _warn_of_partial_tests(
+    fit: Fit[Answers], tests: dict[str, tuple[int, float | None]]
+) -> Iterator[str]:
     separated = {term.column for term in compress(fit.problem.terms, fit.model.separated)}
     if columns := [column for column, (df, _) in tests.items() if df and column in separated]:
         yield (
@@ -169,7 +164,7 @@ def _warn_of_partial_tests(fit: Fit, tests: dict[str, tuple[int, float | None]])
         )
 
 
-def _warn_of_few_patients(fit: RobustFit) -> Iterator[str]:
+def _warn_of_few_patients(fit: RobustFit[Answers]) -> Iterator[str]:
     is_few = fit.model.reportable
     is_few[fit.model.reportable] = fit.patients < _MIN_PATIENTS
     if is_few.any():

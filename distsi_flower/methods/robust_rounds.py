@@ -8,18 +8,26 @@ forecast, and give the last Newton step. If it has not held, the rounds go on.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from distsi_flower.protocol.extras import ExtraRequest
 from distsi_flower.protocol.messages import Rounds
+from distsi_flower.protocol.summaries import unpacked
+from distsi_flower.site.sums.influences import InfluencesSum
+from distsi_flower.site.sums.sandwich import SandwichSum
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.estimates import SelectedModel, estimate_dispersion
 from distsi_flower.stats.forecast import ForecastFit
 from distsi_flower.stats.linalg import ROUNDING, Factor
 from distsi_flower.stats.separation import finite_terms
 
-from .fit import Ask, Fit, Problem, RoundSummaries, StepTooLong
+from .answers import A, Answers
+from .fit import Fit, Problem
+from .rounds import FitRounds, SitesDeclined
+
+# The most by which a recorded inverse may miss each variance. It may grow, and must never shrink.
+_RECORDED_INVERSE = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class PooledPoint:
     is_near: bool = True
 
     @classmethod
-    def of(cls, fit: Fit) -> "PooledPoint":
+    def of(cls, fit: Fit[Answers]) -> "PooledPoint":
         return cls(fit.problem, fit.model, fit.pooled.point, fit.pooled.information)
 
     @cached_property
@@ -56,19 +64,27 @@ class PooledPoint:
             groups[column] = (*groups.get(column, ()), j)
         return {column: group for column, group in groups.items() if len(group) > 1}
 
-    def variances_here(self, variances: Floats, used: "PooledPoint") -> Floats:
+    def is_served_by(self, asked: InfluencesSum | SandwichSum) -> bool:
+        """Say whether this request gives the sandwich of these terms, with nearly this inverse."""
+        terms = np.flatnonzero(self.model.reportable)
+        if isinstance(asked, InfluencesSum) and asked.coefficients != tuple(terms.tolist()):
+            return False
+        ratios = unpacked(asked.inverse).diagonal()[terms] / self.inverse.diagonal()[terms]
+        return bool(np.all(np.abs(ratios - 1) < _RECORDED_INVERSE))
+
+    def variances_here(self, variances: Floats, used: Floats) -> Floats:
         """The sandwich variances of the terms that get a number, from those with another inverse.
 
         Each changes by the factor by which it would if the model were right.
         """
         terms = np.flatnonzero(self.model.reportable)
-        by_model = self._by_model(used.inverse[terms]).diagonal()
+        by_model = self._by_model(used[terms]).diagonal()
         return np.asarray(variances * self.inverse.diagonal()[terms] / by_model)
 
-    def block_here(self, block: Floats, group: Sequence[int], used: "PooledPoint") -> Floats:
+    def block_here(self, block: Floats, group: Sequence[int], used: Floats) -> Floats:
         """The same for a group's block of the sandwich."""
         here = Factor(self.inverse[np.ix_(group, group)], ROUNDING)
-        there = Factor(self._by_model(used.inverse[list(group)]), ROUNDING)
+        there = Factor(self._by_model(used[list(group)]), ROUNDING)
         if min(here.rank, there.rank) < len(group):
             return block
         identity = np.eye(len(group))
@@ -96,25 +112,33 @@ class PooledPoint:
         return np.asarray(rows @ self.information[:size, :size] @ rows.T)
 
 
+Kind = TypeVar("Kind", bound=Answers)
+Sandwich = TypeVar("Sandwich", InfluencesSum, SandwichSum)
+
+
 @dataclass(frozen=True)
-class Round:
-    """A statistics round: where it was asked, with what extra, and the answers."""
+class Round(Generic[A]):
+    """A Round has the `answers` to a request that was made `at` a forecast of the fit."""
 
     at: PooledPoint
-    extra: ExtraRequest | None
-    summaries: RoundSummaries
+    answers: A
 
-
-ExtraAt = Callable[[PooledPoint, Round | None, int], ExtraRequest | None]
-"""A round's extra, from its point, the round before, and how many have had a common point."""
+    def asked(self, kind: type[Sandwich]) -> Sandwich | None:
+        return next((each for each in self.answers.query.sums if isinstance(each, kind)), None)
 
 
 def fit_with_sandwich(
-    problem: Problem, ask: Ask, first: RoundSummaries, extra_at: ExtraAt
-) -> Rounds[tuple[Fit, Round | None]]:
-    """The fit, and the round whose extra `is_last`. There is none if no term gets a number."""
-    fit, last = Fit(problem, problem.model(first), first, first), None
-    newton = None
+    rounds: FitRounds[Kind],
+    first: Kind,
+    kind: type[Sandwich],
+    due: Callable[[PooledPoint, Round[Kind] | None, int], Sandwich | None],
+) -> Rounds[tuple[Fit[Kind], Sandwich | None]]:
+    """Return the fit, and the request for its sandwich. There is none if no term has an estimate.
+
+    The sum that is `due` in a round follows from its point, the round before, and their number.
+    """
+    problem = rounds.problem
+    fit, last, newton, steps = Fit(problem, problem.model(first), first, first), None, None, 0
     if problem.family.is_quadratic:
         estimate_dispersion([fit.pooled], fit.model.fitted, 0)  # Refuses an exact fit.
         at = PooledPoint.of(fit)
@@ -122,39 +146,27 @@ def fit_with_sandwich(
             return fit, None
     else:
         newton = ForecastFit(first.expansions, fit.model.fitted)
-    rounds = 0
     while True:
         if newton:
             ahead = newton.forecast
             model = replace(fit.model, separated=ahead.separated)
             at = PooledPoint(problem, model, ahead.point, ahead.information, ahead.is_near)
-        extra = extra_at(at, last, rounds) if at.model.reportable.any() else None
+        more = due(at, last, steps) if at.model.reportable.any() else None
+        is_last = more is not None and not more.is_optional
         try:
-            last = Round(at, extra, (yield from ask(at.point[problem.in_model], extra)))
-        except StepTooLong:
+            answers = yield from rounds.ask(
+                at.point[problem.in_model], *filter(None, [more]), is_last=is_last
+            )
+        except SitesDeclined:
             assert newton
             newton.shorten_step()
             continue
-        fit, rounds = replace(fit, last=last.summaries), rounds + 1
+        fit, last, steps = replace(fit, last=answers), Round(at, answers), steps + 1
         if newton:
-            newton.update(last.summaries.expansions)
-            fit = replace(fit, model=replace(fit.model, separated=newton.separated))
-        if not newton or newton.done:
+            newton.update(answers.expansions)
+            fit = replace(fit, model=replace(fit.model, separated=newton.forecast.separated))
+        if not newton or rounds.may_stop(is_done=newton.done, is_near=newton.is_near):
             if not fit.model.reportable.any():
                 return fit, None
-            if extra and extra.is_last:
-                return fit, last
-
-
-def contrasts_of(
-    terms: int,
-    coefficients: Sequence[int],
-    groups: Sequence[Sequence[int]],
-    weights: Sequence[Sequence[float] | Floats],
-) -> Floats:
-    """(contrasts, terms): one for each of the `coefficients`, and then the groups' `weights`."""
-    contrasts = np.zeros((len(coefficients) + len(weights), terms))
-    contrasts[np.arange(len(coefficients)), coefficients] = 1
-    for g, own in enumerate(weights):
-        contrasts[len(coefficients) + g, list(groups[g])] = own
-    return contrasts
+            if (asked := last.asked(kind)) and PooledPoint.of(fit).is_served_by(asked):
+                return fit, asked

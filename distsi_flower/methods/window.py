@@ -7,56 +7,36 @@ window. The method is this project's own, and `docs/window.md` derives it.
 
 import math
 from dataclasses import astuple
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distsi_flower.protocol.extras import WindowsReply, WindowsRequest
-from distsi_flower.protocol.messages import Rounds, Statistics, Summaries
+from distsi_flower.protocol.messages import Rounds
+from distsi_flower.record import ResultsRecord
+from distsi_flower.site.sums.windows import WindowsSum
 from distsi_flower.stats.arrays import Mask
 from distsi_flower.stats.estimates import Estimates, finite, own_estimates, wald_p_values
 from distsi_flower.stats.expansion import add
 from distsi_flower.stats.window_law import WindowLaw, Windows
-from distsi_flower.stats.window_path import find_windows
 
-from .base import Correction, MethodAtSites, SiteParts, first_selectors
-from .fit import Ask, Fit, Problem, fit_by_newton
+from .answers import BySite
+from .base import Correction, Method
+from .fit import Fit
 from .mle import Mle
-
-if TYPE_CHECKING:
-    from distsi_flower.record import ResultsRecord
+from .rounds import FitRounds, fit_by_newton
 
 
-class Window(MethodAtSites):
+class Window(Method):
     name = "window"
     description = (
         "in the framework of Liu and Panigrahi (2025), by the window method of distsi-flower, "
         "which inverts the law of a sum of the sites' truncated normal estimates"
     )
-    is_our_own = True
+    sums = (WindowsSum,)
 
-    def fit(self, problem: Problem, ask: Ask) -> Rounds[Fit]:
-        extra = WindowsRequest(first_selectors=first_selectors(problem))
-        return fit_by_newton(problem, ask, extra)
+    def fit(self, rounds: FitRounds[BySite]) -> Rounds[Fit[BySite]]:
+        return fit_by_newton(rounds, WindowsSum(first_selectors=rounds.problem.first_selectors))
 
-    def at_site(self, site: SiteParts, request: Statistics) -> WindowsReply | None:
-        assert isinstance(request.extra, WindowsRequest)
-        if site.selecting is None:
-            return None
-        terms = np.arange(len(request.columns))
-        event = site.event(request, terms, request.extra.first_selectors)
-        below, above = find_windows(event, terms < len(request.model))
-        pairs = zip(below.tolist(), above.tolist(), strict=True)
-        return WindowsReply(
-            windows=tuple(None if math.isnan(b) else (finite(b), finite(a)) for b, a in pairs)
-        )
-
-    def fault_in(self, reply: Summaries, request: Statistics) -> str | None:
-        due = len(request.model) if "selecting" in reply.parts else 0
-        given = reply.extra.windows if isinstance(reply.extra, WindowsReply) else ()
-        return None if len(given) == due else "has the wrong number of windows"
-
-    def correct(self, fit: Fit) -> Correction:
+    def correct(self, fit: Fit[BySite]) -> Correction:
         sites, windows = _windows(fit)
         estimates = _invert(windows, fit.model.reportable, fit.problem.level)
         warnings = []
@@ -69,7 +49,7 @@ class Window(MethodAtSites):
             )
         return Correction(estimates, warnings, stored={"windows": _records(fit, sites, windows)})
 
-    def limits(self, record: "ResultsRecord", level: float) -> dict[str, tuple[float, float]]:
+    def limits(self, record: ResultsRecord, level: float) -> dict[str, tuple[float, float]]:
         stored = {term: parts for term, parts in record.windows.items() if parts}
         if not stored:
             return {}
@@ -82,19 +62,17 @@ class Window(MethodAtSites):
         return dict(zip(stored, limits, strict=True))
 
 
-def _windows(fit: Fit) -> tuple[list[str | None], Windows]:
+def _windows(fit: Fit[BySite]) -> tuple[list[str | None], Windows]:
     """A column for each selecting site, and a last one for all the held-out rows together."""
     in_model, sites, columns = fit.model.in_model, [], []
-    for site, reply in fit.last.replies.items():
-        if isinstance(reply.extra, WindowsReply):
-            pairs = [pair or (np.nan, np.nan) for pair in reply.extra.windows]
-            margins = np.full((len(in_model), 2), np.nan)
-            margins[in_model] = [[np.inf if end is None else end for end in pair] for pair in pairs]
-            own = fit.last.parts[site, "selecting"].expansion
-            estimates, variances = own_estimates(own, in_model)
-            variances[np.isnan(margins[:, 0])] = np.nan
-            columns.append([estimates, variances, *margins.T])
-            sites.append(site)
+    for site, reply in fit.last.of(WindowsSum).items():
+        pairs = [pair or (np.nan, np.nan) for pair in reply.windows]
+        margins = np.full((len(in_model), 2), np.nan)
+        margins[in_model] = [[np.inf if end is None else end for end in pair] for pair in pairs]
+        estimates, variances = own_estimates(fit.last.at_sites[site]["selecting"], in_model)
+        variances[np.isnan(margins[:, 0])] = np.nan
+        columns.append([estimates, variances, *margins.T])
+        sites.append(site)
     held_out = own_estimates(add(fit.last.held_out, fit.pooled.point), in_model)
     columns.append([*held_out, *np.full((2, len(in_model)), np.inf)])
     estimates, variances, below, above = np.transpose(columns, (1, 2, 0))
@@ -112,7 +90,9 @@ def _invert(windows: Windows, wanted: Mask, level: float) -> Estimates:
     return Estimates(*numbers)
 
 
-def _records(fit: Fit, sites: list[str | None], windows: Windows) -> dict[str, list[object]]:
+def _records(
+    fit: Fit[BySite], sites: list[str | None], windows: Windows
+) -> dict[str, list[object]]:
     numbers = np.stack(list(vars(windows).values()), axis=-1).tolist()
     return {
         term.name: [

@@ -2,18 +2,23 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from pydantic import JsonValue
 
+from distsi_flower.errors import InputError
 from distsi_flower.settings.model_keys import Penalty, Task
 from distsi_flower.settings.term_keys import of_column
 from distsi_flower.spelling import fold
 from distsi_flower.stats.penalty import MULTIPLIERS
 
-from .messages import Describe, Request, Statistics, Tune
-from .plan import Plan
+from .messages import Describe, Request, Tune
+from .plan import MAX_JOINT_TERMS, Plan, Term
 from .record import RequestRecord
+from .sums import SumRequest
+from .versions import OPTIONAL_KEYS
 
 _FINGERPRINT_DIGITS = 12
 
@@ -60,6 +65,48 @@ class ApprovedStudy(RequestRecord):
         text = json.dumps(content, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:_FINGERPRINT_DIGITS]
 
+    @property
+    def sites_select(self) -> bool:
+        return not self.is_joint
+
+    @property
+    def features(self) -> list[str]:
+        """Each site needs these features for the study's keys. Its sums may need more."""
+        used = {"selection: joint": self.is_joint, "secure_sums": self.is_secure}
+        keys = filter(self.task.uses, OPTIONAL_KEYS)
+        return [f"family: {self.task.family}", *filter(used.get, used), *keys]
+
+    def can_carry(self, kind: type[SumRequest[Any]]) -> bool:
+        """Say whether a sum could be sent, which under secure sums it can only if it adds up."""
+        return kind.adds_up or not self.is_secure
+
+    def plan(
+        self,
+        terms: Iterable[Term],
+        references: dict[str, tuple[str, ...]],
+        *,
+        is_narrowed: bool,
+        may_skip_split: bool,
+    ) -> Plan:
+        """Return the plan for this study on these candidate terms."""
+        # Of copied columns the earlier wins, and sorting keeps the files' order out of that.
+        # A product comes last, so that it gives way to its main effects.
+        terms = sorted(terms, key=lambda term: (bool(term.factors), fold(term.name)))
+        if self.is_joint and len(terms) > MAX_JOINT_TERMS:
+            raise InputError(
+                f"There are {len(terms):,} candidate terms, and `selection: joint` allows "
+                f"{MAX_JOINT_TERMS}, since each site sends a matrix on all of them. List fewer "
+                "`predictors`, or use `selection: sites`."
+            )
+        is_fixed = bool(terms) and all(term.forced for term in terms)
+        return Plan(
+            **{key: value for key, value in self if key in Plan.model_fields},
+            terms=tuple(terms),
+            references=references if self.is_secure else {},
+            is_narrowed=is_narrowed,
+            is_prespecified=is_fixed and may_skip_split and not self.is_joint,
+        )
+
     def departures(self, request: Request, site: str) -> list[str]:
         """The study keys in which a request to this site goes beyond the scope."""
         if isinstance(request, Describe):
@@ -67,9 +114,6 @@ class ApprovedStudy(RequestRecord):
         found = self._of_task(request.plan.task) + self._of_plan(request.plan)
         if isinstance(request, Tune) != (site == self.penalty.tuning_site):
             found.append("tuning_site")
-        steps = (self.method, "joint") if self.is_joint else (self.method,)
-        if isinstance(request, Statistics) and request.extra and request.extra.method not in steps:
-            found.append("method")
         return list(dict.fromkeys(found))
 
     def _of_task(self, task: Task) -> list[str]:

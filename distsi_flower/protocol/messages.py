@@ -5,36 +5,32 @@ A request holds all that is needed to answer it, so a site need remember nothing
 
 from collections.abc import Generator, Mapping
 from contextlib import suppress
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Literal, TypeVar
 
-import numpy as np
 from pydantic import (
     BaseModel,
     Field,
+    JsonValue,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     TypeAdapter,
     ValidationError,
-    model_validator,
 )
 
 from distsi_flower.errors import FederationError
 from distsi_flower.settings.fields import is_absent, is_unused
 from distsi_flower.settings.model_keys import Task
-from distsi_flower.stats.arrays import Indices
 
-from .characteristics import Moments
 from .description import TableDescription
-from .extras import ExtraReply, ExtraRequest, JointRequest
 from .peers import Peers, RunKey
-from .plan import Plan
+from .plan import Plan, Role
 from .record import ReplyRecord, RequestRecord
-from .summaries import PartSummaryMessage, TrendMessage
+from .summaries import PartSummaryMessage
 from .versions import PROTOCOL_VERSION, check_version
 
-Role = Literal["selecting", "held_out", "whole"]
-"""A part's use. Under `selection: joint` a site is one part, the whole."""
+Content = dict[str, JsonValue]
+"""A sum's arguments, and its reply, have the fields that its file in `site/sums` declares."""
 
 
 class Question(RequestRecord):
@@ -70,7 +66,7 @@ class Select(Question):
     """Asks a site to split its rows, and to run the Lasso on the selecting part.
 
     With `asks_for_moments`, it also sends its means and SDs for the table of characteristics.
-    With `renews_keys`, the centre will pass on each `next_key` of a secure sum.
+    With `renews_keys`, the centre will pass on each `next_key` of a masked reply.
     """
 
     kind: Literal["select"] = "select"
@@ -86,54 +82,44 @@ class Rehearse(Question):
     plan: Plan
 
 
-class Statistics(Question):
-    """Asks for each part's summary on the `model`, at `point` or else at the part's own MLE.
+class AskedSum(RequestRecord):
+    name: str
+    arguments: Content
 
-    `model` and `others` are positions among the plan's terms. `others` are those that a site
-    selected but the model lacks. They are summarised too, with coefficients of zero. Under a
-    secure plan, the reply is masked among the `peers`.
+
+class QueryMessage(RequestRecord):
+    """A `Query` travels in this form, without the plan that it shares with the others."""
+
+    model: tuple[NonNegativeInt, ...] = Field(min_length=1)
+    others: tuple[NonNegativeInt, ...] = ()
+    point: tuple[float, ...] | None = None
+    sums: tuple[AskedSum, ...]
+    purpose: str = Field(default="", exclude_if=is_unused)
+
+
+class Compute(Question):
+    """This request asks for sums on one model or several.
+
+    With `peers`, the reply is masked among those. If it `ends_run`, no further key is needed.
     """
+
+    kind: Literal["compute"] = "compute"
+    plan: Plan
+    queries: tuple[QueryMessage, ...] = Field(min_length=1)
+    peers: Peers | None = Field(default=None, exclude_if=is_absent)
+    ends_run: bool = Field(default=False, exclude_if=is_unused)
+
+
+class Statistics(Question):
+    """This request is a `Compute` in the form that release 0.2.0 knows: see `released`."""
 
     kind: Literal["statistics"] = "statistics"
     plan: Plan
     model: tuple[NonNegativeInt, ...]
     others: tuple[NonNegativeInt, ...] = ()
     point: tuple[float, ...] | None = None
-    extra: ExtraRequest | None = Field(default=None, exclude_if=is_unused)
+    extra: Content | None = Field(default=None, exclude_if=is_unused)
     peers: Peers | None = Field(default=None, exclude_if=is_absent)
-
-    @property
-    def columns(self) -> tuple[int, ...]:
-        return self.model + self.others
-
-    @property
-    def terms_by_column(self) -> dict[str, Indices]:
-        """The positions in the model of each of its columns' terms."""
-        names = np.array([self.plan.terms[j].column for j in self.model], dtype=object)
-        return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names)}
-
-    @property
-    def asks_for_trend(self) -> bool:
-        """Whether this is the last round of a Cox model."""
-        return bool(self.plan.task.time and self.extra and self.extra.is_last)
-
-    @model_validator(mode="after")
-    def _check_shapes(self) -> Self:
-        if len(set(self.columns)) < len(self.columns) or not self.model:
-            raise ValueError("the model is empty or repeats a term")
-        if max(self.columns) >= len(self.plan.terms):
-            raise ValueError("the model has a term that the plan lacks")
-        if self.point is not None and len(self.point) != len(self.model):
-            raise ValueError("the point and the model differ in length")
-        if self.extra:
-            self.extra.check_shapes(len(self.model))
-        if self.plan.is_secure != bool(self.peers):
-            raise ValueError("a secure plan needs peers, and no other has any")
-        if self.extra and self.plan.is_joint != isinstance(self.extra, JointRequest):
-            raise ValueError("the extra is not one for this plan")
-        if self.plan.is_joint and (self.point is None or self.others):
-            raise ValueError("a joint plan is summarised on its model alone, at a given point")
-        return self
 
 
 class Answer(ReplyRecord):
@@ -162,8 +148,8 @@ class Description(Answer):
 class Selection(Answer):
     """The penalised terms that the Lasso chose, and the rows of each part that may be used.
 
-    The rest says what the site's policy did, and how large a model it allows. Under a joint plan
-    it only says that the site takes part. Under a secure one it has a `run_key`, and no count.
+    The rest says what the site's policy did, and how large a model it allows. If no site
+    selects, it only says that the site takes part. Before masks it has a `run_key`, and no count.
     """
 
     kind: Literal["selection"] = "selection"
@@ -175,7 +161,7 @@ class Selection(Answer):
     has_left_rows_out: bool
     max_terms: NonNegativeInt | None
     has_moved_rows: bool = Field(default=False, exclude_if=is_unused)
-    moments: Moments | None = Field(default=None, exclude_if=is_unused)
+    moments: Content | None = Field(default=None, exclude_if=is_unused)
     run_key: RunKey | None = Field(default=None, exclude_if=is_absent)
 
     @property
@@ -186,7 +172,7 @@ class Selection(Answer):
 class Outlook(Answer):
     """What a site's guards would do in a run, if they let it take part.
 
-    It would use so many `rows`, which is None under a secure plan, and run a Lasso if it `selects`.
+    It would use so many `rows`, which is None under masks, and run a Lasso if it `selects`.
     It would leave patients out, or mask them, for the `rare` values of some columns.
     The rest depends on the model. It would sit out for a model of over `max_terms`, or perhaps for
     one with a column that `may_cost_the_site`. The outcome may be among those.
@@ -201,20 +187,24 @@ class Outlook(Answer):
     may_cost_held_out_rows: tuple[str, ...]
 
 
-class Summaries(Answer):
-    """The summary of each part that the policy lets speak, and the method's `extra` if asked.
+class Computed(Answer):
+    """For each query, this reply has each sum by its name. An optional sum may be absent."""
 
-    A site with too few events for its policy leaves out the `trend`, even if asked.
-    """
+    kind: Literal["computed"] = "computed"
+    sums: tuple[dict[str, Content], ...]
+
+
+class Summaries(Answer):
+    """This reply is a `Computed` in the form that release 0.2.0 knows: see `released`."""
 
     kind: Literal["summaries"] = "summaries"
     parts: dict[Role, PartSummaryMessage]
-    extra: ExtraReply | None = Field(default=None, exclude_if=is_unused)
-    trend: TrendMessage | None = Field(default=None, exclude_if=is_unused)
+    extra: Content | None = Field(default=None, exclude_if=is_unused)
+    trend: Content | None = Field(default=None, exclude_if=is_unused)
 
 
 class Masked(Answer):
-    """`Summaries` under a secure plan: their numbers plus masks, as `totals` writes them.
+    """This reply has the numbers of every sum that was asked for, plus masks: see `totals`.
 
     A site that sends a `next_key` has erased the key that it used, and masks with this one next.
     """
@@ -249,8 +239,10 @@ class Refusal(Answer):
     if_not_all: str = Field(default="", exclude_if=is_unused)
 
 
-Request = Describe | Rehearse | Tune | Select | Statistics
-Reply = Description | Outlook | Tuned | Selection | Summaries | Masked | Withdrawal | Refusal
+Request = Describe | Rehearse | Tune | Select | Statistics | Compute
+Reply = (
+    Description | Outlook | Tuned | Selection | Summaries | Computed | Masked | Withdrawal | Refusal
+)
 
 REQUESTS: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="kind")])
 REPLIES: TypeAdapter[Reply] = TypeAdapter(Annotated[Reply, Field(discriminator="kind")])
@@ -271,17 +263,24 @@ class _Version(BaseModel):
 
 
 def decode(kinds: TypeAdapter[M], data: bytes, *, sender: str, receiver: str) -> M:
-    """Check a message's version, types, shapes and finiteness."""
+    """Read a message, and check its version, types, shapes and finiteness."""
     try:
         message = kinds.validate_json(data)
     except ValidationError as error:
         with suppress(ValidationError):
             check_version(_Version.model_validate_json(data).protocol, sender, receiver)
-        finding = error.errors(include_input=False)[0]
-        where = ".".join(str(step) for step in finding["loc"]) or "the whole"
-        raise FederationError(
-            f"{sender} sent a malformed message ({where}: {finding['msg']}). Check that both "
-            "sides run the same release of distsi-flower."
-        ) from None
+        raise malformed(sender, error) from None
     check_version(message.protocol, sender, receiver)
     return message
+
+
+def malformed(sender: str, error: ValueError, within: str = "") -> FederationError:
+    """Word the fault that was found `within` a message, without quoting any of its values."""
+    fault = str(error)
+    if isinstance(error, ValidationError):
+        finding = error.errors(include_input=False)[0]
+        fault = f"{'.'.join(map(str, finding['loc'])) or 'the whole'}: {finding['msg']}"
+    return FederationError(
+        f"{sender} sent a malformed message ({within and f'in {within}, '}{fault}). Check that "
+        "both sides run the same release of distsi-flower."
+    )

@@ -1,4 +1,4 @@
-"""The sites whose masks cancel in a secure sum, and which pairs of them share a mask."""
+"""Peers are the sites whose masks cancel in a total. Some pairs of them share a mask."""
 
 import hashlib
 import json
@@ -39,7 +39,7 @@ class Peer(RequestRecord):
 
 
 class Peers(RequestRecord):
-    """Every site in a secure sum, by name."""
+    """Peers are all the sites in a masked sum, by name."""
 
     sites: dict[str, Peer]
 

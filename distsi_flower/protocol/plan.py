@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, model_validator
@@ -14,8 +14,13 @@ from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.bases import spline_term
 
-from .extras import MAX_JOINT_TERMS
 from .record import RequestRecord
+
+Role = Literal["selecting", "held_out", "whole"]
+"""A role is a part's use. Under `selection: joint` a site is one part, the whole."""
+
+MAX_JOINT_TERMS = 500
+"""Under `selection: joint`, a site sends a matrix on all the candidate terms: at most these."""
 
 
 class Term(RequestRecord):
@@ -129,6 +134,20 @@ class Plan(RequestRecord):
     def text(self) -> str:
         """The plan as JSON, used as a cache key. To compare term by term is far slower."""
         return self.model_dump_json()
+
+    @property
+    def is_robust(self) -> bool:
+        """The plan does not name its method, but only `robust` has ever needed a split."""
+        return self.needs_split
+
+    @property
+    def sites_select(self) -> bool:
+        return not (self.is_joint or self.is_prespecified)
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """A site's parts may have these roles."""
+        return ("whole",) if self.is_joint else ("selecting", "held_out")
 
     @property
     def forced(self) -> Mask:

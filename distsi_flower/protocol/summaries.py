@@ -1,7 +1,6 @@
 """A site's summaries of its rows, as they travel in a message."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -9,10 +8,9 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 
 from distsi_flower.settings.fields import is_unused
-from distsi_flower.stats.arrays import Floats, Indices, Mask
+from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.expansion import Expansion, PartSummary
 from distsi_flower.stats.lasso import LassoFit
-from distsi_flower.stats.trend import Trend
 
 from .record import ReplyRecord
 
@@ -101,38 +99,6 @@ class PartSummaryMessage(ReplyRecord):
         return PartSummary(
             expansion, LassoFit(np.array(self.lasso.coefficients), np.array(self.lasso.subgradient))
         )
-
-
-class TrendMessage(ReplyRecord):
-    """A site's sums for the test of proportional hazards. The fields are those of `Trend`.
-
-    `cross` and `information` have one block for each column of the model, as an upper triangle.
-    """
-
-    score: tuple[float, ...]
-    cross: tuple[tuple[float, ...], ...]
-    information: tuple[tuple[float, ...], ...]
-
-    @classmethod
-    def of(cls, trend: Trend, columns: Sequence[Indices]) -> "TrendMessage":
-        cross, information = (
-            tuple(packed(matrix[np.ix_(terms, terms)]) for terms in columns)
-            for matrix in (trend.cross, trend.information)
-        )
-        return cls(score=tuple(trend.score.tolist()), cross=cross, information=information)
-
-    def fits(self, columns: Sequence[Indices]) -> bool:
-        sizes = [packed_size(len(terms)) for terms in columns]
-        is_shaped = sizes == list(map(len, self.cross)) == list(map(len, self.information))
-        return is_shaped and len(self.score) == sum(map(len, columns))
-
-    def trend(self, columns: Sequence[Indices]) -> Trend:
-        """With zeros between different columns."""
-        cross, information = np.zeros((2, len(self.score), len(self.score)))
-        for g, terms in enumerate(columns):
-            cross[np.ix_(terms, terms)] = unpacked(self.cross[g])
-            information[np.ix_(terms, terms)] = unpacked(self.information[g])
-        return Trend(np.array(self.score), cross, information)
 
 
 def packed(symmetric: Floats) -> tuple[float, ...]:

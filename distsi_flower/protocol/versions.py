@@ -13,41 +13,30 @@ from distsi_flower.phrases import listed
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.stats.families import FAMILIES
 
-from .extras import METHODS_AT_A_SITE
-
 PROTOCOL_VERSION = 2
 
-_OPTIONAL_KEYS = tuple(key for key, field in Task.model_fields.items() if field.exclude_if)
+OPTIONAL_KEYS = tuple(key for key, field in Task.model_fields.items() if field.exclude_if)
 
 MOMENTS = "moments"
 KEY_RENEWAL = "key renewal"
 LOCAL_SPLINES = "local splines"
 PRESPECIFIED = "prespecified plans"
 REHEARSAL = "rehearsal"
+COMPUTE = "compute"
 
-_NEEDED_BY_NO_STUDY = (MOMENTS, KEY_RENEWAL, LOCAL_SPLINES, PRESPECIFIED, REHEARSAL)
+_NEEDED_BY_NO_STUDY = (MOMENTS, KEY_RENEWAL, LOCAL_SPLINES, PRESPECIFIED, REHEARSAL, COMPUTE)
 """The centre uses each only if every site has it.
 
 A transcript holds the sites' features, so an older one replays to the requests that it recorded.
 """
 
-_SECURE_SUMS = "secure_sums"
-
 FEATURES = (
     *(f"family: {name}" for name in FAMILIES),
-    *METHODS_AT_A_SITE.values(),
-    _SECURE_SUMS,
-    *_OPTIONAL_KEYS,
+    *("method: window", "method: robust", "selection: joint", "secure_sums"),
+    *OPTIONAL_KEYS,
     *_NEEDED_BY_NO_STUDY,
 )
-"""What a site of this release can do, each as a study file writes it."""
-
-
-def features_needed(task: Task, *methods: str, is_secure: bool = False) -> list[str]:
-    """What a study needs of each site. A method that works at the centre alone needs nothing."""
-    steps = [METHODS_AT_A_SITE[each] for each in methods if each in METHODS_AT_A_SITE]
-    keys = [key for key in _OPTIONAL_KEYS if task.uses(key)]
-    return [f"family: {task.family}", *steps, *[_SECURE_SUMS] * is_secure, *keys]
+"""A site of this release has these features, and one more for each later kind of sum."""
 
 
 def lack_in_words(needed: Collection[str], offered: Collection[str]) -> str | None:
@@ -103,7 +92,7 @@ def _statistics(content: dict[str, Any]) -> None:
     study, first_selectors = content["plan"]["study"], content.pop("first_selectors")
     _plan(content)
     has_point = content["point"] is not None or FAMILIES[study["family"]].is_quadratic
-    if has_point and study["method"] in METHODS_AT_A_SITE:
+    if has_point and study["method"] == "window":
         content["extra"] = {"method": study["method"], "first_selectors": first_selectors}
 
 

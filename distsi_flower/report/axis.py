@@ -1,7 +1,6 @@
 """The axis of a plot of effects. It is on the scale of the linear predictor."""
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 LARGEST_LOG_RATIO = float(np.log(1e6))
 
@@ -11,6 +10,8 @@ _EVEN_STEPS = [1, 2, 5, 10]
 
 def ticks(low: float, high: float, *, is_ratio: bool, fewest: int) -> dict[float, str]:
     """Round values between the limits, and their labels: as ratios, if it `is_ratio`."""
+    from matplotlib.ticker import MaxNLocator  # It is slow to load, and only plots need it.
+
     if is_ratio:
         low, high = np.exp([low, high])
     ladders = [np.outer(10.0 ** np.arange(-6, 7), steps).ravel() for steps in _RATIO_STEPS]

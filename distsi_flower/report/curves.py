@@ -1,47 +1,17 @@
 """The plot of each spline's curve. Its band ignores the selection."""
 
-from typing import NamedTuple
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from distsi_flower.phrases import percent, printable
+from distsi_flower.phrases import printable
 from distsi_flower.record import ResultsRecord
 from distsi_flower.stats.estimates import wald_interval
 
 from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
-from .built_terms import held_at, knots_text, number_text
-from .forest import as_svg
 
 # The colour that the forest plot gives to what is uncorrected.
 _UNCORRECTED, _INK = "#d55e00", "#333333"
-
-
-class CurvePlot(NamedTuple):
-    column: str
-    caption: str
-    svg: str
-
-
-def curve_plots(record: ResultsRecord) -> list[CurvePlot]:
-    return [
-        CurvePlot(column, _caption(record, column), as_svg(curve_plot(record, column), f"c{i}"))
-        for i, column in enumerate(record.curves)
-    ]
-
-
-def curves_note(record: ResultsRecord) -> str:
-    level = percent(record.study.level)
-    return (
-        f"Each curve is the pooled fit's, adjusted for the other terms. Its {level} band is for "
-        "one value at a time, and has a robust variance."
-    ) + (
-        ""
-        if wording.is_prespecified(record)
-        else " The curve and its band do not allow for the selection. The overall p-value in the "
-        "table does."
-    )
 
 
 def curve_plot(record: ResultsRecord, column: str) -> Figure:
@@ -69,19 +39,10 @@ def curve_plot(record: ResultsRecord, column: str) -> Figure:
         axes.set_ylim(low, high)
     marks = ticks(x[0], x[-1], is_ratio=is_logged, fewest=4)
     axes.set_xticks(list(marks), list(marks.values()))
-    name = printable(column) + " (log scale)" * is_logged
+    name = printable(column) + (" (log scale)" if is_logged else "")
     axes.set_xlabel(name, fontsize=9, parse_math=False, usetex=False)
     effect = f"{wording.effect_name(record)} (log scale)" if is_ratio else "Difference"
     axes.set_ylabel(effect, fontsize=9)
     axes.tick_params(labelsize=9)
     axes.spines[["top", "right"]].set_visible(False)
     return figure
-
-
-def _caption(record: ResultsRecord, column: str) -> str:
-    patients = held_at(record, column)
-    return (
-        f"against {number_text(record.curves[column].reference)} (○)"
-        + (f", at {patients}" if patients else "")
-        + f". The knots (▲) are at {knots_text(record.knots[column])}."
-    )

@@ -191,15 +191,6 @@ def site_table(record: ResultsRecord) -> tuple[list[str], list[tuple[str, ...]]]
     return list(columns), list(zip(*columns.values(), strict=True))
 
 
-def site_table_note(record: ResultsRecord) -> str | None:
-    if not record.totals:
-        return None
-    return (
-        "Under secure sums the rows that each site used are unknown. These counts are from the "
-        "sites' descriptions, which may leave out patients whom the sums include."
-    )
-
-
 def _counts_used(record: ResultsRecord) -> dict[str, list[str]]:
     sites = record.sites
     columns = {"Rows used": [count_text(site.rows, None) for site in sites]}

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from distsi_flower.methods import METHODS
 from distsi_flower.phrases import listed, printable
 from distsi_flower.record import Coefficient, ResultsRecord
 from distsi_flower.settings.term_keys import MISSING
@@ -41,29 +40,31 @@ class Line:
 
 def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, list[str]]]]:
     """The headings, and each line with its cells. The first cell is its label."""
-    baselines, has_i_squared = list(wording.comparisons(record)), bool(record.site_estimates)
+    baselines = list(wording.comparisons(record))
     lines = [line for group in line_groups(record) for line in group]
     is_selected = not wording.is_prespecified(record)
-    has_marks = any(line.mark or (is_selected and line.is_forced) for line in lines)
-    sites_select = is_selected and not record.study.is_joint
+    is_shown = {
+        "I²": record.site_estimates,
+        "Sites": wording.has_sites_choices(record),
+        "Note": any(line.mark or (is_selected and line.is_forced) for line in lines),
+    }
+    further = list(filter(is_shown.get, is_shown))
 
     def cells(line: Line) -> list[str]:
+        note = (wording.FORCED_MARK if line.is_forced else "") + line.mark
+        own = {"I²": line.i_squared, "Sites": line.sites, "Note": note}
+        compared = line.comparisons or ["" for _ in baselines]
         return [
-            *(line.label, line.estimate, line.interval, line.p_value),
-            *(line.comparisons or [""] * len(baselines)),
-            *[line.i_squared] * has_i_squared,
-            *[line.sites] * sites_select,
-            *[(wording.FORCED_MARK if line.is_forced else "") + line.mark] * has_marks,
+            line.label,
+            line.estimate,
+            line.interval,
+            line.p_value,
+            *compared,
+            *(own[each] for each in further),
         ]
 
-    headings = [
-        *("Term", wording.effect_name(record), wording.interval_name(record), "p-value"),
-        *baselines,
-        *["I²"] * has_i_squared,
-        *["Sites"] * sites_select,
-        *["Note"] * has_marks,
-    ]
-    return headings, [(line, cells(line)) for line in lines]
+    headings = ["Term", wording.effect_name(record), wording.interval_name(record), "p-value"]
+    return [*headings, *baselines, *further], [(line, cells(line)) for line in lines]
 
 
 def line_groups(record: ResultsRecord) -> list[list[Line]]:
@@ -73,7 +74,7 @@ def line_groups(record: ResultsRecord) -> list[list[Line]]:
     """
     baselines = list(wording.comparisons(record).values())
     lines = [_term_line(record, i, baselines) for i in range(len(record.coefficients))]
-    is_whole = METHODS[record.study.method].selects_whole_columns
+    is_whole = record.study.method == "robust"
     groups = _by_column(record, lines) if is_whole else [[line] for line in lines]
     return [[_with_copies(record, line) for line in group] for group in groups]
 

@@ -1,12 +1,12 @@
 """A methods paragraph that says what was done, for the user to adapt."""
 
-from distsi_flower.methods import METHODS
+from collections.abc import Sequence
+
 from distsi_flower.phrases import counted, joined, percent
 from distsi_flower.record import ResultsRecord
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.study import Study
-from distsi_flower.study.aggregation import Custom, Groups, Vote
 
+from . import procedure
 from .built_terms import criteria_sentences, outcome_label, term_sentences
 from .flow import (
     events_used,
@@ -16,6 +16,7 @@ from .flow import (
     reasons_to_leave_out,
     used_sites,
 )
+from .section import Section
 from .wording import column_of, event_of, is_prespecified
 
 CITATION = (
@@ -23,21 +24,10 @@ CITATION = (
     "Research. 2025;26. arXiv:2301.06162."
 )
 
-_SECURE_SUMS = (
-    "Each site described its columns and counts to the centre. All its later statistics were "
-    "hidden by pairwise random masks (secure aggregation), so that the centre saw only their "
-    "totals over the sites."
-)
 
-_ALLOWANCE_FOR_JOINT_SELECTION = (
-    "by the robust method of distsi-flower, which builds on Liu and Panigrahi (2025): it "
-    "conditions the pooled estimate on the randomised Lasso's choice of columns, and uses a "
-    "sandwich variance"
-)
-
-
-def methods_paragraph(record: ResultsRecord) -> str:
-    sentences = [*_data(record), *term_sentences(record), *_selection(record), *_inference(record)]
+def methods_paragraph(record: ResultsRecord, sections: Sequence[Section]) -> str:
+    sentences = [*_data(record), *term_sentences(record), *_selection(record)]
+    sentences += _inference(record, sections)
     return " ".join([*sentences, f"The analysis used distsi-flower {record.release}."])
 
 
@@ -104,7 +94,7 @@ def _data(record: ResultsRecord) -> list[str]:
             "Where rare values were many, a value held by very few of a site's patients was "
             "replaced there by the most common one."
         )
-    return sentences + [_SECURE_SUMS] * study.secure_sums
+    return [*sentences, procedure.TOTALS_IN_METHODS] if record.totals else sentences
 
 
 def _selection(record: ResultsRecord) -> list[str]:
@@ -113,18 +103,20 @@ def _selection(record: ResultsRecord) -> list[str]:
     if is_prespecified(record):
         fixed = f"The model was fixed beforehand ({terms}), so nothing was selected from the data."
         return [fixed, seed] if any(site.selects for site in record.sites) else [fixed]
-    sentences = [*(_joint_lasso if study.is_joint else _lassos_at_sites)(record), seed]
+    sentences = [*procedure.on_the_lasso(record), seed]
     if not record.coefficients:
         return [*sentences, "No term was selected."]
-    forced = f", with {joined(study.always_include)} always included" * bool(study.always_include)
-    sentences.append(f"The model was {_rule(study)}{forced} ({terms}).")
+    forced = (
+        f", with {joined(study.always_include)} always included" if study.always_include else ""
+    )
+    sentences.append(f"The model was {procedure.rule_of(study)}{forced} ({terms}).")
     if study.always_include:
         sentences.append(
             "An always-included term was adjusted only for the other terms of that model, and not "
             "for the candidates that were left out."
         )
     has_category = any(column_of(record, row) in record.references for row in record.coefficients)
-    if METHODS[study.method].selects_whole_columns and has_category:
+    if study.method == "robust" and has_category:
         sentences.append(
             "A categorical predictor entered with all its levels, so each level is compared with "
             "the reference level alone."
@@ -132,114 +124,29 @@ def _selection(record: ResultsRecord) -> list[str]:
     return sentences
 
 
-def _joint_lasso(record: ResultsRecord) -> list[str]:
-    study = record.study
-    return [
-        "One randomised Lasso was fitted at the centre to the sites' summed scores and information "
-        f"at zero, with {counted(record.candidate_terms, 'candidate term')} and a penalty of "
-        f"{study.penalty.multiplier or 1:g} · √(2 log p) standard deviations of each term's score.",
-        "No records were held out. Instead, normal noise was added to the scores, so as to hide "
-        f"{percent(study.holdout_share)} of the information from the selection.",
-    ]
-
-
-def _lassos_at_sites(record: ResultsRecord) -> list[str]:
-    study, sentences = record.study, [_lasso(record)]
-    if moved := sum(site.has_moved_rows for site in record.sites):
-        sentences.append(
-            f"At {counted(moved, 'site')}, records were then moved between the two parts, so that "
-            "no level or outcome was held by very few patients of a part."
-        )
-    if tuner := study.penalty.tuning_site:
-        sentences.append(f"λ was cross-validated at {tuner}, which took no further part.")
-    if study.holdout_sites:
-        sentences.append(f"Selection did not use {joined(study.holdout_sites)}.")
-    idle = sum(not s.selects and s.name not in study.holdout_sites for s in used_sites(record))
-    if idle:
-        sentences.append(
-            f"{counted(idle, 'site')} had too few patients or events to select, and contributed "
-            "to the estimates only."
-        )
-    return sentences
-
-
-def _lasso(record: ResultsRecord) -> str:
-    study, share = record.study, percent(1 - record.study.holdout_share)
-    if study.cluster:
-        rows = f"all the records of a random {share} of the site's patients"
-    else:
-        rows = (f"a random {share} of " if study.holdout_share else "") + "the site's records"
-    return (
-        f"At {counted(sum(site.selects for site in record.sites), 'site')}, the Lasso "
-        f"({_penalty(record)}{', standardised predictors' if study.standardize else ''}) was "
-        f"fitted to {rows}, with {counted(record.candidate_terms, 'candidate term')}."
-    )
-
-
-def _penalty(record: ResultsRecord) -> str:
-    study = record.study
-    if study.penalty.per_row:
-        return f"λ = {study.penalty.per_row:g} per record"
-    spread = "sd(null-model residuals)" if study.offset or study.exposure else "sd(y)"
-    if study.always_include and METHODS[study.method].penalty_after_forced:
-        spread = "sd(residuals after the always-included terms)"
-    if study.time:
-        spread = "√(events / n)"
-    multiplier = study.penalty.multiplier or record.tuned_multiplier
-    return f"λ = {multiplier:g} · {spread} · √(2 log p / n) per record"
-
-
-def _rule(study: Study) -> str:
-    rule = study.aggregation
-    unit = "predictor" if METHODS[study.method].selects_whole_columns else "term"
-    if study.is_joint:
-        return f"the {unit}s that it selected"
-    if isinstance(rule, Vote):
-        return f"the {unit}s that at least {counted(rule.at_least, 'site')} selected"
-    if isinstance(rule, Groups):
-        return f"one {unit}, drawn at random, from each group in which a site selected any"
-    if isinstance(rule, Custom):
-        return "a prespecified function of the sites' selections"
-    return "the union of the sites' selections"
-
-
-def _inference(record: ResultsRecord) -> list[str]:
-    study, method = record.study, METHODS[record.study.method]
+def _inference(record: ResultsRecord, sections: Sequence[Section]) -> list[str]:
+    study, is_robust = record.study, record.study.method == "robust"
     if not record.coefficients:
         return []
-    allowance = _ALLOWANCE_FOR_JOINT_SELECTION if study.is_joint else method.description
     is_selected = not is_prespecified(record)
     numbers = f"{percent(study.level)} confidence intervals and two-sided p-values"
-    variance = "the model's variance" if method.assumes_model else "a sandwich variance"
+    variance = "a sandwich variance" if is_robust else "the model's variance"
     sentences = [
+        *procedure.on_the_fit(study),
         f"Estimates, {numbers} for the coefficients of the selected model allow for the "
-        f"selection, {allowance}."
+        f"selection, {procedure.allowance(study)}."
         if is_selected
         else f"The {numbers} are Wald's, with {variance}.",
         "They are not adjusted for multiple comparisons.",
     ]
-    family = FAMILIES[study.family]
-    if study.is_joint and study.intercept == "site" and family.is_binary and not family.has_times:
-        sentences.insert(
-            0,
-            "The model was fitted by modified profile likelihood, which reduces the bias from "
-            "estimating an intercept for each small site.",
-        )
     if any(test.p_value is not None for test in record.tests or ()):
         sentences.append(
             "A predictor of several terms has one overall p-value, from a Wald statistic on those "
             f"that could be estimated{', with the same allowance' if is_selected else ''}."
         )
-    sentences += _dispersion(record) if method.assumes_model else _without_a_model(record)
-    if any(test.p_value is not None for test in record.proportional_hazards or ()):
-        sentences.append(
-            "Proportional hazards were tested for each predictor by a score test for a trend over "
-            "the order of events, after Grambsch and Therneau"
-            + (", which ignores the selection." if is_selected else ".")
-        )
-    if record.curves and is_selected:
-        sentences.append("Plotted curves and their pointwise bands do not allow for the selection.")
-    if method.is_our_own and is_selected:
+    sentences += _without_a_model(record) if is_robust else _dispersion(record)
+    sentences += [section.methods for section in sections if section.methods]
+    if study.method in ("robust", "window") and is_selected:
         sentences.append("The method is the software's own, and has not been peer reviewed.")
     return sentences
 
@@ -269,7 +176,4 @@ def _without_a_model(record: ResultsRecord) -> list[str]:
         )
     elif study.fixed_dispersion is None or study.dispersion != "estimate":
         sentences.append("No dispersion parameter enters the intervals.")
-    if any(found.i_squared is not None for found in (record.site_estimates or {}).values()):
-        caveat = "" if is_prespecified(record) else ", and are not corrected"
-        sentences.append(f"Site-specific estimates and I² are descriptive{caveat}.")
     return sentences

@@ -1,5 +1,7 @@
 """Results as HTML: the report, and the table that a notebook shows."""
 
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -8,49 +10,44 @@ from distsi_flower.phrases import printable
 from distsi_flower.record import ResultsRecord
 
 from . import wording
-from .characteristics import characteristics_section
-from .flow import MAX_SITES_LISTED, flow_of, site_table, site_table_note
-from .hazards import hazards_table
+from .flow import MAX_SITES_LISTED, flow_of, site_table
 from .lines import Line, estimates_table, line_groups
 from .methods_text import CITATION, methods_paragraph
+from .procedure import TOTALS_UNDER_SITES
+from .section import Section
 
 
-def report_html(record: ResultsRecord) -> str:
-    from .curves import curve_plots, curves_note
+def report_html(record: ResultsRecord, sections: Sequence[Section]) -> str:
     from .forest import as_svg, forest_pages
-    from .site_plots import MAX_NAMED, site_plots
 
-    plots = site_plots(record)
+    groups = line_groups(record) if wording.has_sites_choices(record) else []
     return _render(
         "report.html.jinja",
         record,
+        [section for section in sections if section.tables or section.notes],
         title=wording.title(record),
         extent=wording.extent(record),
         figures=[as_svg(figure, str(i)) for i, figure in enumerate(forest_pages(record))],
-        curves=curve_plots(record),
-        curves_note=curves_note(record),
-        site_plots=plots,
-        site_plots_note=_site_plots_note(record, MAX_NAMED * any(plot.others for plot in plots)),
         selecting=[site.name for site in record.sites if site.selects],
-        choices=[]
-        if wording.is_prespecified(record) or record.study.is_joint
-        else [_choice(record, lines) for lines in line_groups(record)],
-        is_selected=not wording.is_prespecified(record),
+        choices=[_choice(record, lines) for lines in groups],
         has_many_sites=len(record.sites) > MAX_SITES_LISTED,
         site_table=site_table(record),
-        site_table_note=site_table_note(record),
-        is_secure=record.study.secure_sums,
-        characteristics=characteristics_section(record),
-        methods=methods_paragraph(record),
+        site_table_note=TOTALS_UNDER_SITES if record.totals else "",
+        methods=methods_paragraph(record, sections),
         citation=CITATION,
     )
 
 
-def notebook_html(record: ResultsRecord) -> str:
-    return _render("notebook.html.jinja", record)
+def notebook_html(record: ResultsRecord, sections: Sequence[Section]) -> str:
+    return _render("notebook.html.jinja", record, sections)
 
 
 def fill(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
+
+
+@cache
+def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -59,10 +56,10 @@ def fill(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["printable"] = printable
-    return environment.get_template(template).render(values)
+    return environment
 
 
-def _render(template: str, record: ResultsRecord, **more: Any) -> str:
+def _render(template: str, record: ResultsRecord, sections: Sequence[Section], **more: Any) -> str:
     headings, lines = estimates_table(record)
     return fill(
         template,
@@ -71,7 +68,7 @@ def _render(template: str, record: ResultsRecord, **more: Any) -> str:
         headings=headings,
         lines=lines,
         notes=wording.notes(record),
-        hazards=hazards_table(record),
+        sections=sections,
         flow=flow_of(record),
         **more,
     )
@@ -82,18 +79,3 @@ def _choice(record: ResultsRecord, lines: list[Line]) -> tuple[str, list[str] | 
     row = record.coefficients[lines[-1].position or 0]
     label = printable(wording.column_of(record, row)) if len(lines) > 1 else printable(row.term)
     return label, None if wording.is_forced(record, row) else row.selected_by
-
-
-def _site_plots_note(record: ResultsRecord, named: int) -> str:
-    """`named` is how many sites a plot names, or 0 if it names them all."""
-    caveat = "are descriptive" if wording.is_prespecified(record) else "ignore the selection"
-    note = (
-        f"Each site's own {wording.effect_name(record).lower()} and "
-        f"{wording.interval_name(record)}, beside the uncorrected pooled one. These {caveat}, "
-        "so do not quote them as findings. They are approximate, most of all at small "
-        "sites: each is one Newton step from the pooled fit, with the model's variance scaled as "
-        "the sandwich scales the pooled one. A site is absent where it cannot estimate the term."
-    )
-    if named:
-        note += f" The {named} most precise sites are named, and the others are drawn in order."
-    return f"{note} The numbers are in site_estimates.csv."

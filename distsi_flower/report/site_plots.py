@@ -3,6 +3,7 @@
 matplotlib would take seconds over forty of them, each time that results are saved.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from distsi_flower.stats.estimates import wald_interval
 
 from . import wording
 from .axis import LARGEST_LOG_RATIO, ticks
-from .built_terms import held_at, is_part_of_a_curve
+from .built_terms import held_at
 from .flow import used_sites
+from .section import Plot
 
 # Beyond this many sites, only the most precise have a row of their own.
 MAX_NAMED = 12
@@ -49,17 +51,14 @@ class SitePlot(NamedTuple):
     right: float
 
 
-def site_plots(record: ResultsRecord) -> list[SitePlot]:
-    found = record.site_estimates or {}
-    if len(used_sites(record)) < 2:
-        return []
-    return [
-        _plot(record, pooled, found[pooled.term])
-        for pooled in record.baselines.sandwich or ()
-        if pooled.term in found
-        and found[pooled.term].sites
-        and not is_part_of_a_curve(record, pooled)
-    ]
+def site_plots(
+    record: ResultsRecord, terms: Iterable[tuple[Coefficient, SiteEstimates]]
+) -> list[Plot]:
+    """Draw each term's estimates at the sites, above its pooled one."""
+    from .page import fill
+
+    plots = [_plot(record, pooled, found) for pooled, found in terms]
+    return [Plot(p.title, p.subtitle, fill("site_plot.html.jinja", plot=p)) for p in plots]
 
 
 def _plot(record: ResultsRecord, pooled: Coefficient, found: SiteEstimates) -> SitePlot:

@@ -12,9 +12,10 @@ from distsi_flower.phrases import printable
 from distsi_flower.record import ResultsRecord
 
 from . import wording
-from .flow import MAX_SITES_LISTED, flow_of, site_table, site_table_note
-from .hazards import hazards_table
+from .flow import MAX_SITES_LISTED, flow_of, site_table
 from .lines import estimates_table
+from .procedure import TOTALS_UNDER_SITES
+from .section import Section
 
 WIDTH_OFF_TERMINAL = 110
 
@@ -48,22 +49,24 @@ def warning_lines(warnings: Iterable[str]) -> list[Text]:
     return [plain(f"Warning: {warning}", "yellow") for warning in warnings]
 
 
-def render(record: ResultsRecord) -> Group:
+def render(record: ResultsRecord, sections: Sequence[Section]) -> Group:
     blocks: list[RenderableType] = [plain(wording.headline(record), "bold"), ""]
     if record.coefficients:
         headings, lines = estimates_table(record)
         rows = [[_INDENT * line.is_indented + cells[0], *cells[1:]] for line, cells in lines]
         blocks += [text_table(headings, rows), "", *map(plain, wording.notes(record)), ""]
-    if hazards := hazards_table(record):
-        blocks += [text_table(hazards.headings, hazards.rows), "", plain(hazards.note), ""]
+    for section in (each for each in sections if each.is_in_summary):
+        for table in section.tables:
+            blocks += [text_table([section.title, *table.headings[1:]], table.rows), ""]
+        blocks += [*map(plain, section.notes), ""]
     steps = [
         (_INDENT * depth + step.label, str(step.rows)) for step, depth in flow_of(record).steps()
     ]
     blocks += [text_table(("Flow of rows", "Rows"), steps), ""]
     if len(record.sites) <= MAX_SITES_LISTED:
         blocks.append(text_table(*site_table(record)))
-        if note := site_table_note(record):
-            blocks += ["", plain(note)]
+        if record.totals:
+            blocks += ["", plain(TOTALS_UNDER_SITES)]
     elif record.totals:
         blocks.append(plain("The report lists the sites. The rows that each used are unknown."))
     else:

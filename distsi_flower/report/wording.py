@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from distsi_flower.methods import METHODS
 from distsi_flower.phrases import counted, joined, percent
 from distsi_flower.record import MISLABELLED, UNRELIABLE, Coefficient, ResultsRecord
 from distsi_flower.spelling import fold
@@ -13,7 +13,7 @@ from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
 
-from . import built_terms
+from . import built_terms, procedure
 from .flow import events_used, patients_used, used_sites
 
 FORCED_MARK, MOVED_MARK, UNRELIABLE_MARK = "*", "†", "‡"
@@ -75,13 +75,18 @@ def is_prespecified(record: ResultsRecord) -> bool:
     return columns <= record.study.forced_columns
 
 
+def has_sites_choices(record: ResultsRecord) -> bool:
+    """Say whether the sites each chose terms, so that a view should show which chose what."""
+    return any(site.selects for site in record.sites) and not is_prespecified(record)
+
+
 def headline(record: ResultsRecord) -> str:
     return f"{title(record)}: {extent(record)}"
 
 
 def title(record: ResultsRecord) -> str:
     study = record.study
-    outcome = "the time to " * bool(study.time) + built_terms.outcome_label(study)
+    outcome = ("the time to " if study.time else "") + built_terms.outcome_label(study)
     return f"{FAMILIES[study.family].regression.capitalize()} model of {outcome}{event_of(study)}"
 
 
@@ -93,12 +98,11 @@ def event_of(study: Study) -> str:
 def extent(record: ResultsRecord) -> str:
     sites, patients, events = used_sites(record), patients_used(record), events_used(record)
     terms = counted(record.candidate_terms, "term")
-    selected = "selected jointly" if record.study.is_joint else "selected"
     return (
         (
             f"{terms} fixed beforehand"
             if is_prespecified(record)
-            else f"{len(record.coefficients)} of {terms} {selected}"
+            else f"{len(record.coefficients)} of {terms} {procedure.selected(record.study)}"
         )
         + f", from {counted(record.rows_used, 'row')}"
         + (f" of {counted(patients, 'patient')}" if patients else "")
@@ -111,8 +115,8 @@ def notes(record: ResultsRecord) -> list[str]:
     """What a reader needs in order to read the table rightly."""
     if not record.coefficients:
         return []
-    study, method = record.study, METHODS[record.study.method]
-    keys = f"method: {study.method}" + ", selection: joint" * study.is_joint
+    study, keys = record.study, procedure.method_keys(record.study)
+    is_robust = study.method == "robust"
     lines = [
         f"Nothing was selected, so the intervals and p-values need no correction ({keys}). Each "
         "coefficient is adjusted for the other terms shown."
@@ -120,11 +124,11 @@ def notes(record: ResultsRecord) -> list[str]:
         else f"The intervals and p-values allow for the selection ({keys}). They are "
         "for the coefficients of the selected model, each adjusted for the other terms shown."
     ]
-    if not method.assumes_model:
+    if is_robust:
         lines[0] += " Where an effect differs by site, they are for these sites taken together."
     if study.cluster:
         lines[0] += f" Rows with the same {study.cluster} count as one patient's."
-    lines += _on_columns(record) if method.selects_whole_columns else _on_levels(record)
+    lines += _on_columns(record) if is_robust else _on_levels(record)
     lines += built_terms.notes(record)
     if any(_overflows(record, row.estimate, *row.limits) for row in record.coefficients):
         lines.append(
@@ -133,13 +137,9 @@ def notes(record: ResultsRecord) -> list[str]:
         )
     lines += filter(None, [_on_comparisons(record)])
     lines += _on_marks(record)
-    if study.secure_sums:
-        lines.append(
-            "The sums were secure: the centre saw only totals over the sites. So each site's own "
-            "estimates and I² are left out, as is the check that a column's spread is alike at all "
-            "sites."
-        )
-    if not method.assumes_model:
+    if record.totals:
+        lines.append(procedure.TOTALS_UNDER_ESTIMATES)
+    if is_robust:
         if study.dispersion != "estimate":
             lines.append("The dispersion plays no part in these intervals.")
     elif study.fixed_dispersion is None or study.dispersion != "estimate":
@@ -165,8 +165,8 @@ def _on_comparisons(record: ResultsRecord) -> str:
             "I² is the share of the variation between the sites' own estimates that is beyond "
             "chance, and is only descriptive."
         )
-    if shown and not record.study.is_joint:
-        unit = "column" if METHODS[record.study.method].selects_whole_columns else "term"
+    if has_sites_choices(record):
+        unit = procedure.unit(record.study, "column")
         sentences.append(f"Sites counts those that selected the {unit}.")
     if steps := [s for s in record.one_step_baselines if s.capitalize() in shown]:
         sentences.append(f"One-step approximation: {joined(steps)}.")
@@ -252,10 +252,20 @@ def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> 
 
 def _overflows(record: ResultsRecord, *logs: float | None) -> bool:
     is_ratio = record.ratio is not None
-    return is_ratio and bool(is_beyond_a_float(np.array(logs, dtype=float)).any())
+    return is_ratio and bool(_is_beyond_a_float(np.array(logs, dtype=float)).any())
 
 
-def is_beyond_a_float(logs: Floats) -> Mask:
+def add_ratios(record: ResultsRecord, table: pd.DataFrame) -> None:
+    """Add the exponentials of a table's estimates and limits, if the family has ratios."""
+    if ratio := FAMILIES[record.study.family].ratio:
+        name = ratio.replace(" ", "_")
+        logs = table[["estimate", "lower", "upper"]]
+        # Left empty, since infinity or zero would say that the interval is unbounded.
+        overflows = _is_beyond_a_float(logs.to_numpy())
+        table[[name, f"{name}_lower", f"{name}_upper"]] = np.exp(logs.mask(overflows))
+
+
+def _is_beyond_a_float(logs: Floats) -> Mask:
     """Where a finite log's ratio would come out as zero or infinite."""
     with np.errstate(over="ignore"):
         ratios = np.exp(logs)

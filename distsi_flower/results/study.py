@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
+from distsi_flower.analyses import sections_of
+from distsi_flower.analyses.characteristics import characteristics_frame
 from distsi_flower.errors import InputError
 from distsi_flower.record import LotteryRecord, ResultsRecord, RunRecord
-from distsi_flower.report.characteristics import characteristics_frame
 from distsi_flower.report.terminal import Summary, as_text, render
 from distsi_flower.storage import read_bytes
 from distsi_flower.study import Study
@@ -181,7 +182,7 @@ class Results:
 
     def summary(self) -> Summary:
         """Return the text that `distsi run` prints: the table, its notes and the warnings."""
-        return as_text(render(self._record))
+        return as_text(render(self._record, sections_of(self._record)))
 
     def plot(self) -> "Figure":
         """Draw the forest plot, and return it as a matplotlib Figure."""
@@ -213,7 +214,7 @@ class Results:
     def _repr_html_(self) -> str:
         from distsi_flower.report.page import notebook_html
 
-        return notebook_html(self._record)
+        return notebook_html(self._record, sections_of(self._record))
 
 
 def results_of(outcome: RunRecord) -> Results:

@@ -8,17 +8,15 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
+from distsi_flower.analyses import ANALYSES, sections_of, site_estimates
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import inert
 from distsi_flower.record import Coefficient, ColumnTest, ResultsRecord
 from distsi_flower.report import wording
 from distsi_flower.stats.estimates import wald_interval
-from distsi_flower.stats.families import FAMILIES
 from distsi_flower.storage import prepare_folder, write_atomically
 
 NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
-
-_SITE_ESTIMATES = "site_estimates.csv"
 
 
 def coefficient_table(coefficients: Sequence[Coefficient]) -> pd.DataFrame:
@@ -59,9 +57,10 @@ def write_result_files(record: ResultsRecord, folder: Path) -> list[Path]:
     from distsi_flower.report.page import report_html
 
     tables = {"coefficients.csv": _wide_table(record)}
-    if record.site_estimates is not None:
-        tables[_SITE_ESTIMATES] = _site_estimates_table(record)
-    return write_files(folder, record, tables, lambda: report_html(record))
+    for analysis in ANALYSES:
+        if (numbers := analysis.stored_in(record)) is not None:
+            tables |= analysis.files(numbers, record)
+    return write_files(folder, record, tables, lambda: report_html(record, sections_of(record)))
 
 
 def write_files(
@@ -71,8 +70,8 @@ def write_files(
     paths = [folder / name for name in ("results.json", *tables, "report.html")]
     prepare_folder(folder)
     write_atomically(paths[0], record.model_dump_json(indent=1) + "\n")
-    if _SITE_ESTIMATES not in tables:
-        _remove_site_estimates(folder / _SITE_ESTIMATES)
+    if site_estimates.FILE not in tables:
+        _remove_site_estimates(folder / site_estimates.FILE)
     for name, table in tables.items():
         write_atomically(folder / name, table.to_csv(lineterminator="\n"))
     write_atomically(paths[-1], page())
@@ -89,9 +88,9 @@ def _remove_site_estimates(path: Path) -> None:
 def _wide_table(record: ResultsRecord) -> pd.DataFrame:
     table = coefficient_table(record.coefficients)
     table["selected_by"] = [inert("; ".join(sites)) for sites in table["selected_by"]]
-    if record.study.is_joint:
+    if record.study.selection != "sites":
         del table["selected_by"]
-    _add_ratios(record, table)
+    wording.add_ratios(record, table)
     for name, rows in record.baselines.by_name().items():
         table = table.join(coefficient_table(rows)[NUMBERS].add_prefix(f"{name}_"))
     table["always_included"] = [wording.is_forced(record, row) for row in record.coefficients]
@@ -106,29 +105,3 @@ def _wide_table(record: ResultsRecord) -> pd.DataFrame:
         table["column_p_value"] = [tests[c].p_value if c in tests else None for c in columns]
     table["moved_by_correction"] = [wording.is_moved(record, j) for j in range(len(table))]
     return table.rename(index=inert)
-
-
-def _site_estimates_table(record: ResultsRecord) -> pd.DataFrame:
-    rows = [
-        (inert(term), inert(site.site), site.estimate, site.std_error, found.i_squared)
-        for term, found in (record.site_estimates or {}).items()
-        for site in found.sites
-    ]
-    numbers = ["estimate", "std_error", "i_squared"]
-    table = pd.DataFrame(rows, columns=["term", "site", *numbers]).set_index(["term", "site"])
-    table = table.astype(float)
-    table["lower"], table["upper"] = wald_interval(
-        table["estimate"].to_numpy(), table["std_error"].to_numpy(), record.study.level
-    )
-    _add_ratios(record, table)
-    table["i_squared"] = table.pop("i_squared")
-    return table
-
-
-def _add_ratios(record: ResultsRecord, table: pd.DataFrame) -> None:
-    if ratio := FAMILIES[record.study.family].ratio:
-        name = ratio.replace(" ", "_")
-        logs = table[["estimate", "lower", "upper"]]
-        # Left empty, since infinity or zero would say that the interval is unbounded.
-        overflows = wording.is_beyond_a_float(logs.to_numpy())
-        table[[name, f"{name}_lower", f"{name}_upper"]] = np.exp(logs.mask(overflows))

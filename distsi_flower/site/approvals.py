@@ -1,6 +1,6 @@
 """The studies that a site has approved, and the check of each request against them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
@@ -11,17 +11,25 @@ from distsi_flower.errors import InputError
 from distsi_flower.phrases import listed, quoted
 from distsi_flower.protocol.approved_study import ApprovedStudy
 from distsi_flower.protocol.messages import Request
+from distsi_flower.protocol.released import RELEASED_SUMS
+from distsi_flower.protocol.sums import Query
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
+
+from .sums import sum_named, sums_for
 
 
 class Approval(BaseModel):
-    """One study's file. On the `allowed_export` of the table, the ledger does not refuse it."""
+    """An Approval is one study's file. The ledger does not refuse it on the `allowed_export`.
+
+    `sums` are those that the data manager was told of, so an upgrade cannot add to what is sent.
+    """
 
     format: Literal[1] = 1
     scope: ApprovedStudy
     approved: datetime
     withdrawn: datetime | None = None
     allowed_export: str | None = None
+    sums: tuple[str, ...] = tuple(RELEASED_SUMS)
 
 
 class Approvals:
@@ -46,7 +54,8 @@ class Approvals:
         return approval if approval and not approval.withdrawn else None
 
     def approve(self, scope: ApprovedStudy, allowed_export: str | None = None) -> None:
-        approval = Approval(scope=scope, approved=_now(), allowed_export=allowed_export)
+        sums = tuple(kind.name for kind in sums_for(scope))
+        approval = Approval(scope=scope, approved=_now(), allowed_export=allowed_export, sums=sums)
         self._write(scope.fingerprint, approval)
 
     def withdraw(self, fingerprint: str) -> None:
@@ -58,8 +67,8 @@ class Approvals:
             raise InputError(f"No study {fingerprint!r} is approved here. {others}")
         self._write(fingerprint, in_force[fingerprint].model_copy(update={"withdrawn": _now()}))
 
-    def check(self, request: Request, site: str) -> Approval:
-        """The approval that covers this request. The refusal is for the centre to read."""
+    def check(self, request: Request, queries: Sequence[Query], site: str) -> None:
+        """Refuse a request that no approval covers, in words for the centre to read."""
         if (approval := self.in_force(request.study)) is None:
             raise InputError(
                 f"It has not approved this study, whose fingerprint is {request.study or 'blank'}. "
@@ -72,7 +81,13 @@ class Approvals:
                 f"{listed([f'`{key}`' for key in keys], 8)}. Make sure that the centre runs an "
                 "unaltered release."
             )
-        return approval
+        for name in (each.name for query in queries for each in query.sums):
+            if name not in approval.sums or not sum_named(name).is_for(approval.scope):
+                raise InputError(
+                    f"The request asks for the sum `{name}`, which its approval of the study "
+                    f"{request.study} does not cover. If a later release added that sum, ask its "
+                    "data manager to run `distsi site approve` on the study again."
+                )
 
     def _path(self, fingerprint: str) -> Path:
         return self._folder / f"{fingerprint}.json"

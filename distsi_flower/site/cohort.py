@@ -6,7 +6,6 @@ the two would be that patient.
 """
 
 from collections.abc import Iterator, Sequence
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,6 @@ import numpy as np
 from distsi_flower.data.patients import Patients
 from distsi_flower.data.raw import Labels
 from distsi_flower.data.table import StudyTable
-from distsi_flower.protocol.plan import Plan
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
@@ -249,33 +247,6 @@ def narrowed_cohort(table: StudyTable, earlier: Cohort) -> Cohort:
     if earlier.has_enough_patients and 0 < changed < table.policy.min_patients:
         return Cohort(table, earlier.rows, earlier.left_out_for)
     return cohort
-
-
-def trusting_cohort(table: StudyTable, plan: Plan) -> Cohort:
-    """The cohort in a secure sum that the site trusts: each complete row that the plan can code.
-
-    A level that no site could describe has no term, and its patients would count as the reference.
-    """
-    table = copy(table)
-    table.policy = table.policy.within_a_secure_sum()
-    known = {fold(column): set(keys) for column, keys in plan.references.items()}
-    for term in plan.terms:
-        known.get(fold(term.column), set()).update(term.keys)
-    indicated = {fold(term.column) for term in plan.terms if term.level == MISSING}
-    everyone, uncoded = Cohort(table, table.complete), {}
-    for name in table.predictors.columns:
-        is_missing = everyone.is_missing(name, everyone.rows) & table.task.keeps_incomplete
-        is_coded = np.ones_like(is_missing)
-        if fold(name) in known and (name in everyone.labels or name in table.zero_one):
-            labels, key = everyone.labels_on(name, everyone.rows), table.task.level_key_of(name)
-            is_coded = labels.where([key(label) in known[fold(name)] for label in labels.labels])
-        is_coded[is_missing] = fold(name) in indicated or is_missing.all()
-        if not is_coded.all():
-            uncoded[name] = everyone.rows[~is_coded]
-    if not uncoded:
-        return everyone
-    rows = np.setdiff1d(everyone.rows, np.concatenate(list(uncoded.values())))
-    return Cohort(table, rows, frozenset(uncoded))
 
 
 def nearly_constant(

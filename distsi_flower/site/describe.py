@@ -28,7 +28,8 @@ from .quantiles import coarse_quantiles
 from .survival import about_times, shareable_events, typical_follow_up
 
 _MAX_LOST_LEVELS = 20
-_MAX_NAMED = 50
+# So that a reply does not grow with the number of columns.
+MAX_NAMED = 50
 
 # A level is lost when dropping rows leaves under this share of it. It must be large enough for
 # that to be no chance.
@@ -89,7 +90,7 @@ def describe(cohort: Cohort) -> TableDescription:
         quantiles=quantiles.quantiles,
         rough_medians=quantiles.rough_medians,
         skewed_splines=tuple(quantiles.skewed_splines),
-        copies=copies(cohort)[:_MAX_NAMED] if cohort.has_enough_patients else (),
+        copies=copies(cohort)[:MAX_NAMED] if cohort.has_enough_patients else (),
         codes=coding.codes,
         magnitudes=coding.magnitudes,
         far_values=coding.far_values,
@@ -156,8 +157,8 @@ def _notices(
     ]
     notices["constant"] = constant
     if cohort.has_enough_patients and table.task.time:
-        notices["made_from_times"] = made_from_times(cohort)[:_MAX_NAMED]
-        notices["blank_by_outcome"] = blank_by_outcome(table)[:_MAX_NAMED]
+        notices["made_from_times"] = made_from_times(cohort)[:MAX_NAMED]
+        notices["blank_by_outcome"] = blank_by_outcome(table)[:MAX_NAMED]
     if not table.task.cluster:
         offered = table.catalogue.positions.values()
         notices["repeated_identifier"] = repeated_identifiers(table.raw, table.complete, offered)

@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
 from distsi_flower.data.raw import check_shape
-from distsi_flower.errors import FederationError, InputError
-from distsi_flower.phrases import quoted
-from distsi_flower.protocol.plan import Plan, Term
+from distsi_flower.errors import FederationError
+from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
@@ -20,7 +18,6 @@ from distsi_flower.stats.sample import Sample
 from .cohort import Cohort
 
 _LONG = 300
-_SMALLEST_IN_A_SECURE_SUM = 1e-25
 
 
 class CohortDesign:
@@ -130,17 +127,6 @@ class CentredProducts:
             np.subtract.at(coefficients, factor, self._means[other] * lasso.coefficients[j])
             subgradient[j] += self._means[other] * lasso.subgradient[factor]
         return LassoFit(coefficients, subgradient)
-
-
-def refuse_tiny_units(part: Sample, plan: Plan) -> None:
-    """Products of such numbers would fall below the last digit of a secure sum."""
-    names = [*(term.name for term in plan.terms), plan.task.outcome]
-    sizes = np.append(part.column_norms, np.linalg.norm(part.residuals(part.null_eta)))
-    if tiny := list(compress(names, (sizes > 0) & (sizes < _SMALLEST_IN_A_SECURE_SUM))):
-        raise InputError(
-            f"The values of {quoted(tiny)} differ by too little for `secure_sums` to keep their "
-            "digits. Put them in other units, with `per` or a site's `multiply`."
-        )
 
 
 def _gather(numbers: Floats, rows: Indices, columns: Indices) -> Floats:

@@ -1,33 +1,23 @@
 """Disclosure control: the checks by which a site keeps single patients out of its summaries."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from distsi_flower.data.table import StudyTable
-from distsi_flower.errors import FederationError
-from distsi_flower.protocol.extras import InfluenceRequest
-from distsi_flower.protocol.messages import Role
 from distsi_flower.protocol.plan import Plan, Term
-from distsi_flower.protocol.summaries import unpacked
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.cox import CoxSample
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.linalg import Factor, identified
 from distsi_flower.stats.sample import Sample
-from distsi_flower.stats.separation import decided_rows
 
 from .cohort import Cohort, nearly_constant
 from .design import CohortDesign
 from .isolation import effective_rows, isolated_patients, isolated_rows, leverages
 from .survival import has_few_comparisons, is_ever_at_risk
-
-# The eigenvalues of an inverse times a site's own information. They lie from 0 to 1, but for
-# rounding, and for an inverse that the centre worked out at the round before's point.
-_SHARES_OF_INFORMATION = -0.01, 4
 
 # Leverages: the largest share that one patient has of any combination of some terms.
 _MOST_OF_A_SPLINE = 0.9
@@ -165,115 +155,3 @@ def rests_on_few(cohort: Cohort, rows: Indices, part: Sample, eta: Floats) -> bo
     by_row = [part.weights(eta), *([part.curvatures(eta)] if isinstance(part, CoxSample) else [])]
     weights = [np.bincount(cohort.patients.ids[rows], each).astype(float) for each in by_row]
     return any(effective_rows(each) < fewest - 1e-9 for each in weights)
-
-
-def decided_counts(
-    cohort: Cohort, rows: Indices, part: Sample, eta: Floats
-) -> tuple[int, int] | None:
-    """How many rows without the event, and with it, this fit decides. None if few or none."""
-    if part.family.is_quadratic:
-        return None
-    decided = decided_rows(part, eta)
-    if decided.all() or not decided.any():
-        return None
-    groups = decided & (part.y == 0), decided & (part.y > 0), ~decided
-    counts = [cohort.table.policy.shareable(cohort.patients.count(rows[each])) for each in groups]
-    if None in counts:
-        return None
-    return int(groups[0].sum()), int(groups[1].sum())
-
-
-def residuals_rest_on_few(
-    cohort: Cohort,
-    rows: Mapping[Role, Indices],
-    parts: Mapping[Role, Sample],
-    etas: Mapping[Role, Floats],
-) -> bool:
-    """Whether sums that are weighted by squared residuals would be those of too few patients.
-
-    They are sent for the whole site, and the margins rest on those of its selecting part.
-    """
-    ids, fewest = cohort.patients.ids, cohort.table.policy.min_patients
-    residuals = {role: part.residuals(etas[role]) for role, part in parts.items()}
-
-    def is_few(weights: Floats) -> bool:
-        return bool(weights.any()) and effective_rows(weights) < fewest - 1e-9
-
-    selecting: list[list[Role]] = [["selecting"]] if "selecting" in parts else []
-    for roles in [list(parts), *selecting]:
-        whose = ids[np.concatenate([rows[role] for role in roles])]
-        each = np.concatenate([residuals[role] for role in roles])
-        squares = np.bincount(whose, each**2).astype(float)
-        if is_few(squares):
-            return True
-        # A cluster's residuals are added up before they are squared, so a large one can outweigh
-        # the rest. The sums alone would often say so by chance, and the sizes alone too readily.
-        could = cohort.patients.are_clusters and is_few(squares * np.bincount(whose))
-        if could and is_few(np.bincount(whose, each).astype(float) ** 2):
-            return True
-    return False
-
-
-def check_rarer_outcome(cohort: Cohort, terms: int) -> None:
-    """Withdraw from a joint fit unless more patients have the rarer outcome than it has terms.
-
-    Its last round sends every product of the influences. With few events, that is nearly the Gram
-    matrix of the patients who had one.
-    """
-    table, family = cohort.table, FAMILIES[cohort.table.task.family]
-    if not (family.counts_events and table.policy.rows_per_term):
-        return
-    has_event = table.y[cohort.rows] > 0
-    outcomes = [has_event, ~has_event] if family.is_binary and not family.has_times else [has_event]
-    if min(cohort.patients.count(cohort.rows[each]) for each in outcomes) <= terms:
-        raise SiteWithdraws(
-            "its policy needs more patients with the rarer outcome than the model's "
-            f"{terms} terms, unless it trusts `secure_sums`"
-        )
-
-
-def check_groups(asked: InfluenceRequest, terms: Sequence[Term]) -> None:
-    """Refuse a block that spans columns. One on all `terms` would be the whole of the sandwich.
-
-    With few events, that is nearly the Gram matrix of the patients who had one.
-    """
-    if any(len({terms[j].column for j in group}) > 1 for group in asked.groups):
-        raise FederationError(
-            "The centre asked for the covariance of terms from different columns, which a site "
-            "does not send. Make sure that the centre runs an unaltered release."
-        )
-
-
-def could_be_inverse(inverse: tuple[float, ...], information: Floats) -> bool:
-    """Whether the matrix could be the inverse of a sum that includes the site's `information`.
-
-    It sets each row's leverage, which is capped. With a huge matrix, every row would be at the cap
-    or at zero, and a second matrix could move one patient from one to the other.
-    """
-    scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
-    values, axes = np.linalg.eigh(information / scale / scale[:, None])
-    root = scale[:, None] * axes * np.sqrt(np.maximum(values, 0))
-    product = root.T @ unpacked(inverse) @ root
-    if not np.isfinite(product).all():
-        return False
-    shares, (least, most) = np.linalg.eigvalsh(product), _SHARES_OF_INFORMATION
-    return bool(np.all((shares >= least) & (shares <= most)))
-
-
-def coarse_counts(cohort: Cohort, rows: Indices, weights: Floats) -> tuple[int | None, ...]:
-    """How many patients each column of `weights` rests on, to within a factor of √2 or so.
-
-    The weights are of these `rows`, or of their clusters. An exact figure would give the sum of the
-    weights' squares away. None is under `min_patients`.
-    """
-    patients, policy = cohort.patients, cohort.table.policy
-    columns = list(weights.T)
-    if patients.have_several_rows and not patients.are_clusters:
-        columns = [np.bincount(patients.ids[rows], each).astype(float) for each in columns]
-    counts = [effective_rows(each) if each.any() else 0 for each in columns]
-    return tuple(
-        max(2 ** round(math.log2(count)), policy.min_patients)
-        if count >= policy.min_patients
-        else None
-        for count in counts
-    )

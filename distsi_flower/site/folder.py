@@ -24,6 +24,8 @@ from .log import SiteLog
 
 NODE_CONFIG_KEY = "site"
 """In a SuperNode's node config, the path of the site's folder."""
+KEYS_FOLDER = "secure-sums"
+"""This subfolder of the `ledger` holds the private keys of the site's masks."""
 
 _JOIN = "distsi site join"
 _JOIN_AGAIN = f"run `{_JOIN}` again on the centre's invitation, which keeps the config and the key"

@@ -18,8 +18,9 @@ from distsi_flower.errors import (
 )
 from distsi_flower.phrases import printable
 from distsi_flower.protocol.messages import Refusal
-from distsi_flower.protocol.versions import FEATURES
 from distsi_flower.storage import append, prepare_folder
+
+from .sums import SITE_FEATURES
 
 _MAX_DETAILS = 4
 _CUT_SHORT = "\n# This log was found cut short here, so some of it is lost.\n\n"
@@ -118,7 +119,7 @@ def _refusal(error: Exception) -> Refusal:
     if_not_all = error.if_not_all if isinstance(error, OutcomeCodingError) else ""
     return Refusal.model_validate(
         {
-            "features": FEATURES,
+            "features": SITE_FEATURES,
             "error": error_name(error),
             "reason": printable(str(error)),
             "if_not_all": printable(if_not_all),

@@ -14,7 +14,7 @@ class Tally(Protocol):
 
 
 class Memory(Protocol):
-    """Private text by name, which outlasts a run: the keys of secure sums."""
+    """Private text by name, which outlasts a run: the keys of the masks."""
 
     def get(self, name: str, /) -> object: ...
     def __setitem__(self, name: str, value: str, /) -> None: ...

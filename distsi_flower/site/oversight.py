@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
-from distsi_flower.protocol.messages import Describe, Request, Statistics
+from distsi_flower.protocol.messages import Compute, Describe, Request
+from distsi_flower.protocol.sums import Query
 from distsi_flower.settings.policy import Policy
 from distsi_flower.stats.arrays import Indices
 
 from .approvals import Approvals
+from .cohort import Cohort
 from .ledger import Ledger
 from .patient_sets import PatientSet, places_of
 from .peer_sets import PeerSets, Summed
@@ -27,20 +29,22 @@ class Oversight:
     peer_sets: PeerSets
     stamp: str
 
-    def admit(self, request: Request) -> None:
+    def admit(self, request: Request, queries: Sequence[Query]) -> None:
         """Call before the table is read."""
         if self.policy.approval == "required":
-            self.approvals.check(request, self.site)
+            self.approvals.check(request, queries, self.site)
 
-    def account(self, request: Request, table: StudyTable, row_sets: Sequence[Indices]) -> None:
+    def account(
+        self, request: Request, table: StudyTable, row_sets: Sequence[Indices], *, is_trusted: bool
+    ) -> None:
         """Call with the rows behind a reply, before it is sent."""
-        sets = self._sets(request, table, row_sets)
+        sets = [PatientSet.of(table, rows, self.export, is_trusted=is_trusted) for rows in row_sets]
         # A config from before there was a ledger has no `approval`, and refuses nothing new.
         origin = self.policy.approval and self.ledger.near_to(sets, self.policy.min_patients)
         if origin and not self._is_allowed(request):
             raise InputError(
-                f"Its ledger refuses: under {self.policy.min_patients} patients make the "
-                f"difference from what it sent for the study {origin}, so the two replies would "
+                f"Its ledger refuses: this study and the study {origin} differ by fewer than "
+                f"{self.policy.min_patients} patients, so the two replies would "
                 "show them. Use the same columns and rows as then"
                 + ("" if isinstance(request, Describe) else ", or another `seed`")
                 + ". Or its data manager can accept the risk, with `distsi site approve "
@@ -49,20 +53,14 @@ class Oversight:
         self.ledger.remember(sets, request.study)
 
     def account_for_peers(
-        self, request: Statistics, sites: Mapping[str, str], table: StudyTable, rows: Indices
+        self, study: str, request: Compute, sites: Mapping[str, str], cohort: Cohort
     ) -> None:
-        """Call with the `sites` of a secure sum and the rows behind it, before it is sent."""
+        """Check and record the `sites` among which a cohort's sums are about to be masked."""
         # A `where` can divide one patient's rows between two studies.
-        places = None if table.task.cluster else places_of(table)[rows]
-        summed = Summed.of(request.study, self.export, places)
-        self.peer_sets.keep_to_one(sites, summed, request, self.stamp)
-
-    def _sets(
-        self, request: Request, table: StudyTable, row_sets: Sequence[Indices]
-    ) -> list[PatientSet]:
-        is_secure = not isinstance(request, Describe) and request.plan.is_secure
-        is_trusted = is_secure and self.policy.trust_secure_sums
-        return [PatientSet.of(table, rows, self.export, is_trusted=is_trusted) for rows in row_sets]
+        places = None if cohort.table.task.cluster else places_of(cohort.table)[cohort.rows]
+        self.peer_sets.keep_to_one(
+            sites, Summed.of(study, self.export, places), request, self.stamp
+        )
 
     def _is_allowed(self, request: Request) -> bool:
         approval = self.approvals.in_force(request.study)

@@ -36,7 +36,7 @@ class PatientSet:
     export
         A digest of the file, and of the options with which it is read.
     is_trusted
-        Whether its sums left only within a secure sum, with the guards waived.
+        Whether its sums left only within a mask, with the guards waived.
     rows, patients : (rows,)
         Each row's place in the file, and a number that one patient's rows share.
     columns, cells : (columns,), (columns, rows)

@@ -14,13 +14,13 @@ from pydantic import BaseModel, Field, ValidationError
 
 from distsi_flower.errors import FederationError, InputError
 from distsi_flower.phrases import quoted
-from distsi_flower.protocol.messages import Statistics
+from distsi_flower.protocol.messages import Compute
 from distsi_flower.stats.arrays import Indices
 from distsi_flower.storage import read_bytes, write_atomically
 
+from .folder import KEYS_FOLDER
 from .ledger import origin_of, unreadable_record, writing_in
 from .memory import entry_name
-from .run_keys import KEYS_FOLDER
 
 _CODE_DIGITS = 16
 
@@ -76,7 +76,7 @@ class PeerSets:
         self._ledger, self._folder = ledger, ledger / "peers"
 
     def keep_to_one(
-        self, sites: Mapping[str, str], new: Summed, request: Statistics, stamp: str
+        self, sites: Mapping[str, str], new: Summed, request: Compute, stamp: str
     ) -> None:
         """Record a sum among these `sites` before it is sent, or refuse it."""
         code = _digest(*sorted(sites))[:_CODE_DIGITS]
@@ -130,7 +130,7 @@ class PeerSets:
         own.barred_by = [key for key in own.barred_by if key not in own.allowed]
         self._write(code, own)
 
-    def _barring_from_before(self, own: PeerSet, request: Statistics, stamp: str) -> list[str]:
+    def _barring_from_before(self, own: PeerSet, request: Compute, stamp: str) -> list[str]:
         """The sums among other sites that an earlier release recorded.
 
         It kept a digest of the peers, under a digest of the table, the config and the task. That

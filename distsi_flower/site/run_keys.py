@@ -1,4 +1,4 @@
-"""Where a site keeps the private keys of its secure sums, until it has used them."""
+"""A site keeps the private keys of its masks until it has used them."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,10 +11,8 @@ from distsi_flower.errors import DataError, FederationError, InputError
 from distsi_flower.protocol.messages import Masked
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 
+from .folder import KEYS_FOLDER
 from .memory import Memory, entry_name
-
-KEYS_FOLDER = "secure-sums"
-"""The subfolder of a deployed site's `ledger` that holds them."""
 
 
 class KeptKey(BaseModel):
@@ -88,9 +86,7 @@ class KeyFolder:
             prepare_folder(self._folder, private=True)
             write_atomically(self._folder / name, value, private=True)
         except InputError as error:
-            raise DataError(
-                "It cannot keep its key for the secure sums.", detail=str(error)
-            ) from None
+            raise DataError("It cannot keep its key for the masks.", detail=str(error)) from None
 
     def pop(self, name: str, default: None, /) -> None:
         try:

@@ -1,9 +1,8 @@
-"""The Site. Whatever leaves a hospital is a reply that `Site.answer` made and logged."""
+"""Whatever leaves a hospital is a reply that `Site.answer` made and logged."""
 
 import hashlib
-from collections.abc import Callable
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,55 +12,66 @@ from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import FederationError
 from distsi_flower.protocol.messages import (
     REQUESTS,
+    Compute,
+    Content,
     Describe,
     Description,
-    Masked,
-    Outlook,
     Rehearse,
     Reply,
     Request,
     Select,
-    Selection,
     Statistics,
-    Summaries,
     Tune,
-    Tuned,
     Withdrawal,
     decode,
+    malformed,
 )
 from distsi_flower.protocol.plan import Plan
-from distsi_flower.protocol.versions import FEATURES
+from distsi_flower.protocol.released import as_compute, reply_to
+from distsi_flower.protocol.sums import Query
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.settings.policy import Policy
-from distsi_flower.stats.arrays import Indices
 
 from .censoring import check_censoring
-from .characteristics import moments
-from .cohort import Cohort, cohort_of, narrowed_cohort, trusting_cohort
+from .cohort import Cohort, cohort_of, narrowed_cohort
 from .describe import describe
 from .disclosure import PointIsUnsafe, SiteWithdraws, check_clusters
 from .exclusions import check_inclusion
 from .log import SiteLog
+from .masking import Masking, needs_masks, trusting_cohort, waives_guards
 from .memory import Credentials, Memory, Tally
 from .model import SiteModel, tune
 from .oversight import Oversight
+from .sums import SITE_FEATURES, query_of, sum_named
+from .sums.base import Sum
 
-if TYPE_CHECKING:
-    from .secure_sums import Masking
+
+class _Opened(NamedTuple):
+    request: Request
+    queries: list[Query]
+    is_masked: bool
+    digest: str
 
 
 @lru_cache(maxsize=1)
-def _opened(data: bytes) -> tuple[Request, str]:
-    """The request and its digest. Cached, since sites in one process all get the same bytes."""
-    request = decode(REQUESTS, data, sender="The centre", receiver="this site")
-    return request, hashlib.sha256(data).hexdigest()
+def _open(data: bytes) -> _Opened:
+    """Read a request and its sums. It is cached, since sites in one process get the same bytes."""
+    request, queries = decode(REQUESTS, data, sender="The centre", receiver="this site"), []
+    try:
+        if isinstance(request, Statistics | Compute):
+            queries = [query_of(request.plan, each) for each in as_compute(request).queries]
+        elif isinstance(request, Select) and request.asks_for_moments:
+            queries = [Query(request.plan, sums=(sum_named("moments")(),))]
+        is_masked = needs_masks(request, queries)
+    except ValueError as error:
+        raise malformed("The centre", error) from None
+    return _Opened(request, queries, is_masked, hashlib.sha256(data).hexdigest())
 
 
 class Site:
-    """One hospital's side of a study: it answers requests from its table, under its policy.
+    """A Site is one hospital's side of a study. It answers from its table, under its policy.
 
-    All that it remembers, but for its `tally` and `memory`, is a cache. `stamp` goes on each
-    reply.
+    All that it remembers, but for its `tally` and `memory`, is a cache. `stamp` goes on each reply.
     """
 
     def __init__(
@@ -106,67 +116,57 @@ class Site:
         return data
 
     def _reply_or_withdrawal(self, data: bytes) -> Reply:
-        request, digest = _opened(data)
+        opened = _open(data)
         if self._oversight:
-            self._oversight.admit(request)
-        self._count(digest)
+            self._oversight.admit(opened.request, opened.queries)
+        self._count(opened.digest)
+        # Otherwise one request could hold any number of rounds.
+        for k in range(1, len(opened.queries)):
+            self._count(hashlib.sha256(f"{opened.digest}:{k}".encode()).hexdigest())
         try:
             # NumPy would print its warnings, and the checks on each result make them needless.
             with np.errstate(all="ignore"):
-                reply = _HANDLERS[request.kind](self, request)
+                return self._reply(*opened)
         except SiteWithdraws as reason:
-            return Withdrawal(
-                reason=str(reason), is_for_the_point=isinstance(reason, PointIsUnsafe)
-            )
+            is_for_the_point = isinstance(reason, PointIsUnsafe)
+            return Withdrawal(reason=str(reason), is_for_the_point=is_for_the_point)
+
+    def _reply(self, request: Request, queries: list[Query], is_masked: bool, digest: str) -> Reply:
+        reply: Reply
+        if isinstance(request, Describe):
+            cohort = self._cohort(request.task, request.is_narrowed)
+            reply = Description(features=SITE_FEATURES, table=describe(cohort))
+            self._account(request, cohort)
+            return reply
+        if isinstance(request, Tune):
+            cohort = self._cohort(request.plan.task, request.plan.is_narrowed)
+            reply = tune(self.name, cohort, request.plan)
+            self._account(request, cohort)
+            return reply
+        model, masking = self._model(request.plan), self._masking(request) if is_masked else None
         # An outlook holds no sum, so no later reply could be subtracted from it.
-        if self._oversight and not isinstance(request, Rehearse):
-            self._oversight.account(request, *self._behind(request))
-        if isinstance(request, Select | Statistics) and request.plan.is_secure:
-            return self._secured(reply, request, digest)
-        return reply
+        if isinstance(request, Rehearse):
+            return masking.outlook(model) if masking else model.outlook()
+        sums = [_sums(model, query) for query in queries]
+        if isinstance(request, Select):
+            reply = masking.selection(model, request, digest) if masking else model.selection()
+            self._account(request, model.cohort, model)
+            return reply.model_copy(update=sums[0] if sums else {})
+        self._account(request, model.cohort, model)
+        if masking:
+            return masking.masked(model, as_compute(request), queries, sums, digest)
+        return reply_to(request, sums)
 
-    def _behind(self, request: Request) -> tuple[StudyTable, list[Indices]]:
-        """The table, and each set of its rows on which the reply to this request rests."""
-        asked = request if isinstance(request, Describe) else request.plan
-        if isinstance(request, Describe | Tune):
-            cohort = self._cohort(asked.task, asked.is_narrowed)
-            return cohort.table, [cohort.rows] if cohort.has_enough_patients else []
-        return self._model(request.plan).row_sets()
+    def _account(self, request: Request, cohort: Cohort, model: SiteModel | None = None) -> None:
+        """Have the ledger check and record the cohort behind a reply, and any parts of it."""
+        if self._oversight and cohort.has_enough_patients:
+            row_sets = [cohort.rows, *model.rows.values()] if model else [cohort.rows]
+            is_trusted = model is not None and waives_guards(model.plan, self._policy)
+            self._oversight.account(request, cohort.table, row_sets, is_trusted=is_trusted)
 
-    def _secured(self, reply: Reply, request: Select | Statistics, digest: str) -> Reply:
-        """Under a secure plan no count or summary leaves but in a mask."""
-        if isinstance(reply, Summaries) and isinstance(request, Statistics):
-            return self._masked(reply, request, digest)
-        assert isinstance(reply, Selection)
-        assert isinstance(request, Select)
-        return Selection(
-            terms=(),
-            rows={},
-            withheld=(),
-            masked=reply.masked,
-            left_out_for=reply.left_out_for,
-            has_left_rows_out=reply.has_left_rows_out,
-            max_terms=None,
-            run_key=self._masking(request).first_key(request, digest),
-        )
-
-    def _masked(self, summaries: Summaries, request: Statistics, digest: str) -> Masked:
-        masking = self._masking(request)
-        if earlier := masking.earlier_reply(request, digest):
-            return earlier
-        sites = masking.checked_peers(request)
-        if self._oversight:
-            table, (cohort, *_) = self._behind(request)
-            self._oversight.account_for_peers(request, sites, table, cohort)
-        return masking.masked(summaries, request, digest)
-
-    def _masking(self, request: Request) -> "Masking":
-        # Imported here, so that only a study with secure sums loads their code.
-        from .secure_sums import Masking
-
-        return Masking(
-            self.name, self._policy, self._memory, self._credentials, self._stamp, request.study
-        )
+    def _masking(self, request: Request) -> Masking:
+        own = self.name, self._policy, self._memory, self._credentials, self._stamp
+        return Masking(*own, self._oversight, request.study)
 
     def _count(self, digest: str) -> None:
         """A request that is repeated, as after a lost reply, tells the centre nothing new."""
@@ -177,28 +177,6 @@ class Site:
                     "in one run. Simplify the model, or ask its data manager."
                 )
             self._tally[digest] = True
-
-    def _describe(self, request: Describe) -> Description:
-        cohort = self._cohort(request.task, request.is_narrowed)
-        return Description(features=FEATURES, table=describe(cohort))
-
-    def _rehearse(self, request: Rehearse) -> Outlook:
-        return self._model(request.plan).outlook()
-
-    def _tune(self, request: Tune) -> Tuned:
-        plan = request.plan
-        return tune(self.name, self._cohort(plan.task, plan.is_narrowed), plan)
-
-    def _select(self, request: Select) -> Selection:
-        plan = request.plan
-        selection = self._model(plan).selection()
-        if not request.asks_for_moments:
-            return selection
-        cohort = self._cohort(plan.task, plan.is_narrowed)
-        return selection.model_copy(update={"moments": moments(cohort, plan)})
-
-    def _summarise(self, request: Statistics) -> Summaries:
-        return self._model(request.plan).summaries(request)
 
     def _raw(self, as_text: frozenset[str]) -> RawTable:
         if self._cached_raw is None or self._cached_raw[0] != as_text:
@@ -226,16 +204,14 @@ class Site:
         if self._cached_model is None or self._cached_model[0] != plan.text:
             self._cached_model = None  # Its memory is freed before the next is built.
             cohort = self._cohort(plan.task, plan.is_narrowed)
-            if plan.is_secure and self._policy.trust_secure_sums:
+            if waives_guards(plan, self._policy):
                 cohort = trusting_cohort(cohort.table, plan)
             self._cached_model = plan.text, SiteModel(self.name, cohort, plan)
         return self._cached_model[1]
 
 
-_HANDLERS: dict[str, Callable[[Site, Any], Reply]] = {
-    "describe": Site._describe,
-    "rehearse": Site._rehearse,
-    "tune": Site._tune,
-    "select": Site._select,
-    "statistics": Site._summarise,
-}
+def _sums(model: SiteModel, query: Query) -> dict[str, Content]:
+    """Answer a query with each sum that its guard allows."""
+    rows = model.fitted(query)
+    replies = {each.name: each.answer(rows) for each in query.sums if isinstance(each, Sum)}
+    return {name: reply.model_dump(mode="json") for name, reply in replies.items() if reply}

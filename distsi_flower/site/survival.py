@@ -13,9 +13,6 @@ from distsi_flower.stats.risk_sets import RiskSets
 
 from .cohort import Cohort
 
-# More periods would add little power, and would place each event more exactly.
-_MAX_PERIODS = 5
-
 _MIN_FOR_A_TYPICAL_TIME = 20
 _NEARLY_ALL = 0.9
 _MIN_WITHOUT_A_SECOND_EVENT = 20
@@ -27,10 +24,10 @@ _DATES = 10_000, 60_000
 def has_few_comparisons(cohort: Cohort, rows: Indices) -> bool:
     """Whether these rows have events, but too few patients have one or are at risk at one."""
     policy, patients = cohort.table.policy, cohort.patients
-    sets = _risk_sets(cohort, rows)
+    sets = risk_sets(cohort, rows)
     if not len(sets.events) or policy.min_patients < 2:
         return False
-    hidden = rows[sets.events[_is_hidden(cohort, rows, sets)]]
+    hidden = rows[sets.events[hidden_events(cohort, rows, sets)]]
     return (
         patients.count(hidden) < policy.min_patients
         or patients.count(rows[sets.is_ever_at_risk]) < policy.fewest_rows
@@ -39,25 +36,7 @@ def has_few_comparisons(cohort: Cohort, rows: Indices) -> bool:
 
 def is_ever_at_risk(cohort: Cohort, rows: Indices) -> Mask:
     """The rows that are at risk at some event. The others are in no sum, and so hide nobody."""
-    return _risk_sets(cohort, rows).is_ever_at_risk
-
-
-def periods_of(cohort: Cohort, rows: Indices) -> Indices | None:
-    """For each event time of these rows, its period in the test of proportional hazards.
-
-    The periods have about equal numbers of events. With the score, the test's sums can give a
-    period's own score, so each must pass as a part would. None if not even two do.
-    """
-    sets = _risk_sets(cohort, rows)
-    ranks = (np.cumsum(sets.ties) - sets.ties / 2) / len(sets.events)
-    is_hidden = _is_hidden(cohort, rows, sets)
-    hidden, times = rows[sets.events[is_hidden]], sets.event_times[is_hidden]
-    for count in range(_MAX_PERIODS, 1, -1):
-        periods = np.unique((count * ranks).astype(int), return_inverse=True)[1]
-        patients = [cohort.patients.count(hidden[periods[times] == k]) for k in np.unique(periods)]
-        if len(patients) > 1 and min(patients) >= cohort.table.policy.min_patients:
-            return periods
-    return None
+    return risk_sets(cohort, rows).is_ever_at_risk
 
 
 def shareable_events(cohort: Cohort) -> int | None:
@@ -102,13 +81,13 @@ def about_times(cohort: Cohort) -> dict[Notice, bool]:
     }
 
 
-def _risk_sets(cohort: Cohort, rows: Indices) -> RiskSets:
+def risk_sets(cohort: Cohort, rows: Indices) -> RiskSets:
     table = cohort.table
     assert table.follow_up is not None
     return RiskSets(table.follow_up[rows], table.y[rows] > 0)
 
 
-def _is_hidden(cohort: Cohort, rows: Indices, sets: RiskSets) -> Mask:
+def hidden_events(cohort: Cohort, rows: Indices, sets: RiskSets) -> Mask:
     """For each of `sets.events`, whether enough others are at risk then, and go on without one."""
     if cohort.patients.have_several_rows:
         ids = cohort.patients.ids[rows]

@@ -18,6 +18,9 @@ MAX_ROUNDS = 30
 # Steps, in standard errors.
 CONVERGED = 0.01
 NEGLIGIBLE = 0.001
+# The longest steps at which a transcript may end a fit: along a finite term, and along a separated
+# one. Transcripts rely on these, so they may grow, and must never shrink.
+_RECORDED_STEP, _RECORDED_STEP_IF_SEPARATED = 0.05, 0.005
 
 # Along a separating direction each Newton step multiplies the variance by about e.
 _VARIANCE_GROWTH = 1.5
@@ -72,6 +75,12 @@ def _is_running_away(part: Sample, there: Quadratic) -> bool:
     return bool(not factor.kept.all() or movement > 1e-3)
 
 
+def is_near(step: Floats, errors: Floats, separated: Mask) -> bool:
+    """Say whether a transcript may end a fit that has this Newton step still to take."""
+    limits = np.where(separated, _RECORDED_STEP_IF_SEPARATED, _RECORDED_STEP)
+    return not np.any(np.abs(step) > limits * errors)
+
+
 class NoPooledFit(ConvergenceError):
     """The pooled fit's failure, which the caller puts into words, since it knows the terms."""
 
@@ -86,26 +95,24 @@ class PooledFit:
     def __init__(self, local: Sequence[Expansion], terms: Mask) -> None:
         self._terms, self._start = terms, pool(local, terms)
         self.point = self._start.point
-        self.done = False
+        self.done = self.is_near = False
         self.separated = np.zeros_like(terms)
         self._variances = self._factor(self._start).inverse_diagonal()
         self._last_step = np.inf
         self._best: Expansion | None = None
-        self._rounds = 0
 
     def update(self, expansions: Sequence[Expansion]) -> None:
-        here = add(expansions, self.point)
-        self._rounds += 1
+        """Take a round's answers, which a transcript may have had at another point than `point`."""
+        here = add(expansions, expansions[0].point)
+        self.point, self.done, self.is_near = here.point, False, False
         if here.loglik_ratio < (self._best.loglik_ratio if self._best else 0) - 1e-6:
             self.shorten_step()
         else:
             self._advance(here)
-        if not self.done and self._rounds >= MAX_ROUNDS:
-            raise NoPooledFit
 
     def shorten_step(self) -> None:
         """Move `point` back, because it overshot."""
-        self.point = self._retreat()
+        self.point, self.done = self._retreat(), False
 
     def _retreat(self) -> Floats:
         """Halve a step that overshot. A start that is worse than zero gives way to zero."""
@@ -116,9 +123,8 @@ class PooledFit:
         step, variances = factor.solve(here.score), factor.inverse_diagonal()
         length = np.max(np.abs(step[self._terms]) / np.sqrt(variances[self._terms]), initial=0)
         growing = variances > _VARIANCE_GROWTH * self._variances
-        if self._last_step < NEGLIGIBLE or (length < CONVERGED and not growing.any()):
-            self.done, self.separated = True, growing
-            return
+        self.done = bool(self._last_step < NEGLIGIBLE or (length < CONVERGED and not growing.any()))
+        self.is_near, self.separated = is_near(step, np.sqrt(variances), growing), growing
         self._best, self._variances, self._last_step = here, variances, length
         self.point = here.point + step
 

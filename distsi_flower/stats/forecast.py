@@ -16,7 +16,7 @@ import numpy as np
 
 from .arrays import Floats, Mask
 from .expansion import Expansion
-from .fit import CONVERGED, NEGLIGIBLE, PooledFit
+from .fit import CONVERGED, NEGLIGIBLE, PooledFit, is_near
 from .linalg import ROUNDING, Factor
 from .separation import finite_terms
 
@@ -61,7 +61,6 @@ class ForecastFit(PooledFit):
 
     So a round can carry a request that needs the fit, and the same round's answers check the fit.
     Terms are `separated` once the likelihood still rises along them where the step is negligible.
-    The methods of release 0.1.0 cannot use this, since their transcripts hold each point.
     """
 
     def __init__(self, first: Sequence[Expansion], terms: Mask) -> None:
@@ -75,7 +74,6 @@ class ForecastFit(PooledFit):
         self._may_leap &= np.array_equal(self.forecast.separated, self.separated)
         information = (self._best or self._start).information
         self.forecast = Forecast(super()._retreat(), information, self.separated, False)
-        self.done = False
         return self.forecast.point
 
     def _advance(self, here: Expansion) -> None:
@@ -97,6 +95,7 @@ class ForecastFit(PooledFit):
             and _change(old.information, new.information, self._terms) < _HELD
             and _change(here.information, new.information, self._terms) < _SETTLED
         )
+        self.is_near = is_near(step, errors, separated)
         # A leap after which nothing separates has passed a finite maximum.
         if old.separated.any() and not separated.any():
             self._may_leap = False
@@ -110,8 +109,8 @@ class ForecastFit(PooledFit):
         # fast it changes. But they are no one point, from which to forecast that change.
         step = factor.solve(here.score)
         change = _change(self._start.information, here.information, self._terms)
-        is_near = change * min(math.sqrt(abs(step @ here.score)), 1) < _NEAR_AT_FIRST
-        return Forecast(here.point + step, here.information, self.separated, is_near)
+        will_hold = change * min(math.sqrt(abs(step @ here.score)), 1) < _NEAR_AT_FIRST
+        return Forecast(here.point + step, here.information, self.separated, will_hold)
 
 
 def _extrapolate(before: Expansion, here: Expansion, factor: Factor, *, may_leap: bool) -> Forecast:

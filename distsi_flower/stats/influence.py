@@ -82,3 +82,22 @@ def sums_by_label(values: Floats, labels: Indices) -> Floats:
     order = np.argsort(labels, kind="stable")
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     return np.asarray(np.add.reduceat(values[order], starts))
+
+
+def contrasts_of(
+    terms: int,
+    coefficients: Sequence[int],
+    groups: Sequence[Sequence[int]],
+    weights: Sequence[Sequence[float] | Floats],
+) -> Floats:
+    """Return a row for each of the `coefficients`, and then one for each group's `weights`."""
+    contrasts = np.zeros((len(coefficients) + len(weights), terms))
+    contrasts[np.arange(len(coefficients)), coefficients] = 1
+    for g, own in enumerate(weights):
+        contrasts[len(coefficients) + g, list(groups[g])] = own
+    return contrasts
+
+
+def counts_or_few(counts: Sequence[int | None]) -> list[float]:
+    """Fill in the counts that a site withholds, which are of one or two patients by default."""
+    return [each or 1.5 for each in counts]

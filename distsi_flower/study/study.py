@@ -7,7 +7,6 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from distsi_flower.errors import InputError
-from distsi_flower.methods import METHODS, MethodName
 from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.approved_study import ApprovedStudy
 from distsi_flower.settings.fields import Names, is_unused
@@ -19,14 +18,17 @@ from .aggregation import Aggregation
 from .key_help import with_keys_in_docstring
 
 _DEFAULT_HOLDOUT = 0.25
-_DEFAULT_METHOD = "mle"
 
-# For each key that only some methods take, those methods.
-_METHOD_KEYS = {
-    key: [name for name, each in METHODS.items() if key in each.own_keys]
-    for method in METHODS.values()
-    for key in method.own_keys
-}
+# Only the robust method takes these, and each makes it the default.
+_ROBUST_KEYS = (
+    "cluster",
+    "time",
+    "splines",
+    "interactions",
+    "incomplete",
+    "selection",
+    "secure_sums",
+)
 
 
 @with_keys_in_docstring
@@ -65,7 +67,7 @@ class Study(ModelKeys):
     """Sites that do not select."""
     aggregation: Aggregation = "union"
     """The [rule](study-file.md#aggregation) by which the sites' choices become one model."""
-    method: MethodName = _DEFAULT_METHOD
+    method: Literal["robust", "mle", "paper", "window"] = "mle"
     """The [method](../README.md#which-method) that allows for the selection: `robust`, `mle`,
     `window` or `paper`."""
     selection: Literal["sites", "joint"] = Field(default="sites", exclude_if="sites".__eq__)
@@ -91,13 +93,13 @@ class Study(ModelKeys):
         """The share of each selecting site's rows that is held out."""
         if self.holdout is not None:
             return self.holdout
-        is_spared = self.holdout_sites and not METHODS[self.method].needs_split
+        is_spared = self.holdout_sites and self.method != "robust"
         return 0.0 if is_spared else _DEFAULT_HOLDOUT
 
     @property
     def scope(self) -> ApprovedStudy:
         """All of the study that changes what a site computes, and so needs its approval."""
-        method, rule = METHODS[self.method], self.aggregation
+        rule, is_robust = self.aggregation, self.method == "robust"
         return ApprovedStudy(
             task=self.task,
             method=self.method,
@@ -108,8 +110,8 @@ class Study(ModelKeys):
             holdout=self.holdout_share,
             holdout_sites=self.holdout_sites,
             seed=self.seed,
-            needs_split=method.needs_split,
-            penalty_after_forced=method.penalty_after_forced,
+            needs_split=is_robust,
+            penalty_after_forced=is_robust,
             is_joint=self.is_joint,
             is_secure=self.secure_sums,
         )
@@ -121,7 +123,7 @@ class Study(ModelKeys):
             "holdout_sites": (),
             "holdout": self.holdout_share,
             "aggregation": "union",
-            "method": _DEFAULT_METHOD if METHODS[self.method].needs_held_out_rows else self.method,
+            "method": "mle" if self.method == "paper" else self.method,
             "penalty": Penalty(multiplier=1.0) if self.penalty.tuning_site else self.penalty,
         }
         return self.model_copy(update=alone)
@@ -175,21 +177,17 @@ class Study(ModelKeys):
     @model_validator(mode="before")
     @classmethod
     def _choose_the_method(cls, given: object) -> object:
-        """Default to the first method that takes the keys, if only some do."""
-        if isinstance(given, dict) and "method" not in given:
-            for key, takers in _METHOD_KEYS.items():
-                if cls.is_in_use(key, given.get(key)):
-                    return given | {"method": takers[0]}
+        if isinstance(given, dict) and any(cls.is_in_use(k, given.get(k)) for k in _ROBUST_KEYS):
+            return {"method": "robust"} | given
         return given
 
     @model_validator(mode="after")
     def _refuse_keys_of_another_method(self) -> Self:
-        for key, takers in _METHOD_KEYS.items():
-            if self.uses(key) and self.method not in takers:
-                raise ValueError(
-                    f"`{key}` needs `method: {takers[0]}`, and the method is {self.method}. "
-                    f"Change `method`, or remove `{key}`."
-                )
+        for key in filter(self.uses, _ROBUST_KEYS if self.method != "robust" else ()):
+            raise ValueError(
+                f"`{key}` needs `method: robust`, and the method is {self.method}. Change "
+                f"`method`, or remove `{key}`."
+            )
         return self
 
     @model_validator(mode="after")
@@ -224,13 +222,13 @@ class Study(ModelKeys):
     def _require_rows(self) -> Self:
         if not self.sites:
             raise ValueError("`sites` is empty. Name at least one site.")
-        if METHODS[self.method].needs_split and not self.holdout_share:
+        if self.method == "robust" and not self.holdout_share:
             raise ValueError(
                 f"`method: {self.method}` needs each site that selects to hold rows out. Set "
                 "`holdout` above 0, or remove it."
             )
         has_held_out_rows = self.holdout_share or self.holdout_sites
-        if METHODS[self.method].needs_held_out_rows and not has_held_out_rows:
+        if self.method == "paper" and not has_held_out_rows:
             raise ValueError(
                 f"`method: {self.method}` needs held-out rows. Set `holdout` above 0, name "
                 "`holdout_sites`, or use `method: mle`."

@@ -7,9 +7,16 @@ from pydantic import ValidationError
 
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.versions import FEATURES, PRESPECIFIED
-from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.results.study import record_of
-from support import FAMILIES, converse, distance, fit, hospitals, statsmodels_fit, warned
+from support import (
+    FAMILIES,
+    converse,
+    distance,
+    fit,
+    hospitals,
+    methods_of,
+    statsmodels_fit,
+    warned,
+)
 
 COLUMNS = ["x0", "x1", "ward"]
 FIXED = {"predictors": COLUMNS, "always_include": COLUMNS}
@@ -41,17 +48,17 @@ def test_neither_the_seed_nor_the_order_of_rows_changes_it(keys):
     second = fit({s: t[::-1] for s, t in tables.items()}, seed=7, **keys, **FIXED)
     assert distance(second.table, first.table, ["estimate", "lower", "upper"]) < 1e-8
     assert (second.nobs, second.warnings) == (first.nobs, first.warnings)
-    text = f"{second.summary()} {methods_paragraph(record_of(second))}"
+    text = f"{second.summary()} {methods_of(second)}"
     untrue = ("allow for", "Lasso", "seed", "split", "Held out", "terms selected", "orrected")
     assert [words for words in untrue if words in text] == []
 
 
 def test_an_older_site_still_takes_part_and_the_split_is_admitted(monkeypatch):
     older = tuple(each for each in FEATURES if each != PRESPECIFIED)
-    monkeypatch.setattr("distsi_flower.site.site.FEATURES", older)
+    monkeypatch.setattr("distsi_flower.site.site.SITE_FEATURES", older)
     results = fit(hospitals(), seed=3, **FIXED)
     assert "depend a little on `seed`" in warned(results, "older release")
-    assert "seed was 3" in methods_paragraph(record_of(results))
+    assert "seed was 3" in methods_of(results)
 
 
 def test_a_site_refuses_to_skip_the_split_if_anything_is_selected():

@@ -1,12 +1,15 @@
+import pandas as pd
 import pytest
 
-from distsi_flower import Study, analyze, load_results, load_study
+from distsi_flower import InputError, Study, analyze, load_results, load_study
 from distsi_flower.centre.transcript import file_sink
 from distsi_flower.data.sources import frame_source
 from distsi_flower.engines.job import Job
 from distsi_flower.engines.local import run_locally
 from distsi_flower.engines.replay import replay
-from support import hospitals, write_study
+from distsi_flower.results.study import results_of
+from distsi_flower.stats import fit, forecast
+from support import NUMBERS, distance, hospitals, write_study
 
 
 @pytest.mark.parametrize("method", ["mle", "paper", "window", "robust"])
@@ -63,3 +66,68 @@ def test_a_transcript_whose_study_was_edited_is_refused(distsi, tmp_path):
     transcript.write_text(transcript.read_text().replace('"outcome":"y"', '"outcome":"x0"'))
     code, _, err = distsi("replay", transcript)
     assert (code, "another request" in " ".join(err.split())) == (2, True)
+
+
+def separating(family):
+    """Nobody with `dose` has an event, and few with `rare` do."""
+    tables = hospitals(family, columns=3)
+    for table in tables.values():
+        table["dose"], table["rare"] = (1 * (table.index % 20 == k) for k in (0, 1))
+        table.loc[(table["dose"] == 1) | ((table["rare"] == 1) & (table.index > 60)), "y"] = 0
+    return tables
+
+
+def recorded(path, family, **keys):
+    tables = separating(family)
+    keys = {"always_include": ["dose", "rare", "ward"]} | keys
+    study = Study(outcome="y", family=family, sites=list(tables), **keys)
+    sources = {site: frame_source(table) for site, table in tables.items()}
+    return results_of(run_locally(Job(study, transcript=file_sink(path)), sources))
+
+
+STUDIES = [
+    {"family": "binomial", "method": "mle"},
+    {
+        "family": "binomial",
+        "method": "robust",
+        "always_include": ["rare", "ward"],
+        "exclude": ["dose"],
+    },
+    {"family": "cox", "time": "days"},
+    {"family": "poisson", "selection": "joint", "secure_sums": True},
+]
+OTHER_SOLVERS = {
+    "hasty": {"CONVERGED": 0.3, "NEGLIGIBLE": 0.002, "_NEAR": 9, "_STEEPEST": -0.75, "_REACH": 2},
+    "fussy": {"CONVERGED": 1e-9, "NEGLIGIBLE": 1e-9, "_NEAR": 0, "_LEAP_TO": 1e-9, "MAX_ROUNDS": 1},
+}
+
+
+@pytest.mark.parametrize("keys", STUDIES)
+def test_a_transcript_replays_whatever_the_solvers_constants(tmp_path, monkeypatch, keys):
+    expected = recorded(path := tmp_path / "transcript.jsonl", **keys)
+    for constants in OTHER_SOLVERS.values():
+        with monkeypatch.context() as patch:
+            for name, value in constants.items():
+                homes = [module for module in (fit, forecast) if hasattr(module, name)]
+                assert homes, name
+                for module in homes:
+                    patch.setattr(module, name, value)
+            results = results_of(replay(path))
+        assert (results.rounds, results.warnings) == (expected.rounds, expected.warnings)
+        pd.testing.assert_frame_equal(results.table, expected.table, rtol=1e-9)
+
+
+@pytest.mark.parametrize("keys", STUDIES)
+def test_a_transcript_that_ends_early_gives_no_other_numbers(tmp_path, keys):
+    expected = recorded(path := tmp_path / "transcript.jsonl", **keys)
+    lines, unfinished = path.read_text().splitlines(keepends=True), 0
+    for end in [n for n, line in enumerate(lines, 1) if '"end of round"' in line][:-1]:
+        path.write_text("".join(lines[:end]))
+        try:
+            table = results_of(replay(path)).table
+        except InputError as error:
+            unfinished += "has no result yet" in str(error)
+        else:
+            assert table["status"].equals(expected.table["status"])
+            assert distance(table.dropna(), expected.table.dropna(), NUMBERS[:4]) < 0.01
+    assert unfinished >= 3

@@ -21,15 +21,12 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from distsi_flower import load_results, load_study
 from distsi_flower.centre.transcript import read_transcript
-from distsi_flower.engines.files import exchange_folder, finding, stored_run
+from distsi_flower.engines.files import at_centre, exchange_folder, finding, stored_run
 from distsi_flower.engines.files.at_centre import run_by_files
 from distsi_flower.engines.files.message_file import MessageFile
-from distsi_flower.engines.files.rounds_left import STATISTICS_ROUNDS, rounds_left
 from distsi_flower.engines.job import Job
 from distsi_flower.federation import certificates
 from distsi_flower.federation.centre_folder import CentreFolder
-from distsi_flower.stats.families import FAMILIES
-from distsi_flower.study import Study
 from support import NUMBERS, converse, distance, fit, hospitals
 
 WAITING = 4
@@ -643,10 +640,6 @@ def test_options_of_another_engine_are_refused(distsi, options, words):
     assert (outcome.code, words in outcome.err) == (2, True)
 
 
-def test_every_family_has_measured_rounds():
-    assert set(STATISTICS_ROUNDS) == set(FAMILIES)
-
-
 @pytest.mark.parametrize(
     "keys",
     [
@@ -657,12 +650,11 @@ def test_every_family_has_measured_rounds():
         {"family": "binomial", "selection": "joint"},
     ],
 )
-def test_the_rounds_that_are_forecast_are_those_that_follow(keys):
+def test_a_study_takes_the_rounds_that_are_called_usual(keys):
     tables = hospitals(keys["family"], seed=99)
-    requests = [request.encode().decode() for request, _ in converse(tables, **keys)]
-    study = Study(outcome="y", sites=list(tables), **keys)
-    for done in range(1, len(requests) + 1):
-        words = rounds_left(study, requests[:done], is_check=False)
-        numbers = [int(word) for word in words.split() if word.isdigit()] or [0]
-        fewest = 0 if "up to" in words else numbers[0]
-        assert fewest <= len(requests) - done <= numbers[-1] <= fewest + 3
+    for words, only_check in (
+        (at_centre.USUAL_FOR_A_RUN, False),
+        (at_centre.USUAL_FOR_A_CHECK, True),
+    ):
+        fewest, most = (int(word) for word in words.split() if word.isdigit())
+        assert fewest <= len(converse(tables, only_check=only_check, **keys)) <= most

@@ -119,8 +119,6 @@ def test_a_last_round_that_came_too_soon_is_asked_again(selection, monkeypatch):
     expected = fit(tables, "binomial", **keys)
     monkeypatch.setattr("distsi_flower.stats.forecast._NEAR_AT_FIRST", np.inf)
     monkeypatch.setattr("distsi_flower.stats.forecast._NEAR", np.inf)
-    extras = [
-        getattr(each, "extra", None) for each, _ in converse(tables, family="binomial", **keys)
-    ]
-    assert sum(each.is_last for each in extras if each) > 1
+    extras = [each.extra or {} for each, _ in converse(tables, family="binomial", **keys)[2:]]
+    assert sum(bool(each.get("coefficients", each.get("inverse"))) for each in extras) > 1
     assert distance(fit(tables, "binomial", **keys).table, expected.table, LIMITS) < 0.005

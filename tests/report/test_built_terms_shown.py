@@ -9,10 +9,9 @@ from distsi_flower import load_results, lottery
 from distsi_flower.report.curves import curve_plot
 from distsi_flower.report.flow import flow_of, site_table
 from distsi_flower.report.lines import line_groups
-from distsi_flower.report.methods_text import methods_paragraph
 from distsi_flower.report.wording import notes
 from distsi_flower.results.study import record_of
-from support import fit, hospitals
+from support import fit, hospitals, methods_of
 
 
 def steps(results):
@@ -87,7 +86,7 @@ def test_each_row_says_what_it_is_the_effect_of(cox):
 
 
 def test_the_methods_paragraph_states_the_model_and_each_key(cox):
-    methods = methods_paragraph(record_of(cox))
+    methods = methods_of(cox)
     for words in (
         "the time to y (days) by Cox regression, stratified by site",
         "Efron",
@@ -170,7 +169,7 @@ def test_with_cluster_small_counts_and_patients_left_out_are_described_truly():
     tables["a"].loc[:4, "x1"] = np.nan
     results = fit(tables, cluster="patient")
     assert by_site(results, "Incomplete rows dropped")[0] == "of <3 patients"
-    for text in (" ".join(results.warnings), methods_paragraph(record_of(results))):
+    for text in (" ".join(results.warnings), methods_of(results)):
         assert "mix of complete and incomplete rows" in text
     assert "rare value" not in " ".join(results.warnings)
 

@@ -9,9 +9,7 @@ import pytest
 
 from distsi_flower import InputError, load_results
 from distsi_flower.centre.absences import warn_of_absences
-from distsi_flower.report.methods_text import methods_paragraph
-from distsi_flower.results.study import record_of
-from support import fit, hospitals
+from support import fit, hospitals, methods_of
 
 SECURE = {"selection": "joint", "secure_sums": True, "policy": {"trust_secure_sums": True}}
 
@@ -43,7 +41,7 @@ def test_joint_selection_shows_no_sites_choices_and_no_split(tmp_path):
     assert not [name for name in columns if "splitting" in name or name == "selected_by"]
     assert list(load_results(tmp_path).baselines) == ["naive", "sandwich"]
     assert results.characteristics.loc[("(overall)", "x0", ""), "rows"] == 980
-    methods = methods_paragraph(record_of(results))
+    methods = methods_of(results)
     assert "One randomised Lasso" in methods
     assert "hide 25% of the information" in methods
     assert "modified profile likelihood" in methods
@@ -78,7 +76,7 @@ def test_a_secure_cox_model_counts_its_patients_and_events_from_the_totals():
     events = sum(table["y"].sum() for table in tables.values())
     summary = words(results.summary())
     assert f"980 rows of 490 patients at 3 sites, with {events} events" in summary
-    assert "stratified by site, with Efron's" in methods_paragraph(record_of(results))
+    assert "stratified by site, with Efron's" in methods_of(results)
 
 
 def test_hundreds_of_absences_make_one_warning_for_each_kind():

@@ -7,13 +7,12 @@ import pytest
 from distsi_flower import load_results
 from distsi_flower.phrases import placed
 from distsi_flower.report.lines import estimates_table
-from distsi_flower.report.methods_text import methods_paragraph
 from distsi_flower.results.study import record_of
-from support import fit, hospitals, warned
+from support import fit, hospitals, methods_of, warned
 
 
 def text_of(results):
-    return " ".join(f"{results.summary()} {methods_paragraph(record_of(results))}".split())
+    return " ".join(f"{results.summary()} {methods_of(results)}".split())
 
 
 def cells_of(results):

@@ -9,9 +9,8 @@ import pytest
 from distsi_flower import load_results
 from distsi_flower.report.flow import flow_of
 from distsi_flower.report.lines import line_groups
-from distsi_flower.report.methods_text import methods_paragraph
 from distsi_flower.results.study import record_of
-from support import ROOT, fit, hospitals
+from support import ROOT, fit, hospitals, methods_of
 
 
 def steps(results):
@@ -49,7 +48,7 @@ def test_a_robust_study_says_only_what_is_true_of_it(clustered):
     summary = " ".join(clustered.summary().split())
     assert not re.search("Naive|Splitting|valid|Dispersion|not selected", summary)
     assert "980 rows of 490 patients" in summary
-    methods = methods_paragraph(record_of(clustered))
+    methods = methods_of(clustered)
     for words in (
         "all the records of a random 75% of the site's patients",
         "sd(residuals after the always-included terms)",
@@ -102,7 +101,7 @@ def test_no_site_is_said_to_have_selected_a_forced_term(method):
 
 def test_a_model_fixed_beforehand_is_not_credited_to_the_lasso():
     results = fit(hospitals(), method="robust", predictors=["x0"], always_include=["x0"])
-    assert "Lasso" not in methods_paragraph(record_of(results))
+    assert "Lasso" not in methods_of(results)
 
 
 def test_the_flow_counts_every_row_where_nothing_is_withheld():

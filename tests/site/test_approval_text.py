@@ -10,12 +10,13 @@ from pydantic import BaseModel
 from distsi_flower import Study
 from distsi_flower.cli.numbers_sent import numbers_sent
 from distsi_flower.federation.settings import SiteSettings
-from distsi_flower.protocol import totals
 from distsi_flower.protocol.messages import REPLIES, Describe, Masked, Selection
+from distsi_flower.protocol.released import contents_of
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder
-from support import SURVIVAL, converse, hospitals, with_start_stop
+from distsi_flower.site.sums import sum_named
+from support import SURVIVAL, converse, hospitals, shapes_of, with_start_stop
 
 # For each phrase of the text, the fields of the replies that it stands for.
 ALWAYS_SAID = {
@@ -43,7 +44,7 @@ SAID_IF_POSSIBLE = {
 }
 SAID_IF_SENT = {
     "patients behind those rows": "TableDescription.patients",
-    "number of events": "TableDescription.events Moments.events",
+    "number of events": "TableDescription.events MomentsReply.events",
     "typical follow-up": "TableDescription.follow_up",
     "each condition leaves out": "TableDescription.excluded",
     "Coarse quantiles": "TableDescription.quantiles TableDescription.rough_medians "
@@ -52,7 +53,7 @@ SAID_IF_SENT = {
     "Public keys": "Selection.run_key Masked.next_key",
     "rows in each part": "Selection.rows Selection.withheld Selection.has_moved_rows",
     "most terms": "Selection.max_terms",
-    "mean and standard deviation": "Moments.columns",
+    "mean and standard deviation": "MomentsReply.columns",
     "a Lasso chooses": "Selection.terms",
     "coefficients and subgradient": "PartSummaryMessage.lasso",
     "your own fit": "request.point PartSummaryMessage.mle_is_absent",
@@ -61,18 +62,19 @@ SAID_IF_SENT = {
     "gain in log-likelihood": "PartSummaryMessage.loglik_ratio Masked.loglik_ratio",
     "information matrix": "PartSummaryMessage.information Masked.information",
     "a window": "WindowsReply.windows",
-    "one for each term": "InfluenceReply.variances InfluenceReply.blocks",
-    "patients behind its variance": "InfluenceReply.patients JointReply.fourths Masked.fourths",
-    "two margins": "InfluenceReply.margins",
-    "share of your patients": "InfluenceReply.share",
-    "squared scores": "JointReply.squares Masked.squares",
-    "each pair of the model's terms": "JointReply.sandwich Masked.sandwich",
-    "every candidate with each": "JointReply.cross Masked.cross",
-    "proportional hazards": "Summaries.trend Masked.trend",
-    "inside a mask": "Masked.numbers Masked.sites",
+    "one for each term": "InfluencesReply.variances InfluencesReply.blocks",
+    "patients behind its variance": "InfluencesReply.patients SandwichReply.fourths Masked.fourths",
+    "two margins": "InfluencesReply.margins",
+    "share of your patients": "InfluencesReply.share",
+    "squared scores": "ScoreSquaresReply.squares Masked.squares",
+    "each pair of the model's terms": "SandwichReply.sandwich Masked.sandwich",
+    "every candidate with each": "SandwichReply.cross Masked.cross",
+    "proportional hazards": "TrendReply.score TrendReply.cross TrendReply.information Masked.trend",
+    "inside a mask": "Masked.numbers",
 }
-NO_DATA = {"protocol", "kind", "stamp", "method", "features"}
-CONTAINERS = {"table", "moments", "parts", "extra"}
+NO_DATA = {"protocol", "kind", "stamp", "features"}
+CONTAINERS = {"table", "parts"}
+SUMS = {"moments", "extra", "trend"}
 
 
 def fields_in(record):
@@ -80,20 +82,31 @@ def fields_in(record):
         if key in CONTAINERS and value:
             for each in value.values() if isinstance(value, dict) else [value]:
                 yield from fields_in(each)
-        elif key not in NO_DATA and (isinstance(value, BaseModel) or value) and value != (0, 0):
+        elif (
+            key not in NO_DATA | SUMS
+            and (isinstance(value, BaseModel) or value)
+            and value != (0, 0)
+        ):
             yield f"{type(record).__name__}.{key}"
 
 
 def fields_sent(site, rounds):
     for request, replies in rounds:
-        if site in replies:
-            yield from fields_in(reply := REPLIES.validate_json(replies[site]))
-            if isinstance(reply, Selection) and reply.selects:
-                yield "Selection.terms"  # Even if it chose none.
-            elif isinstance(reply, Masked):
-                yield from (f"Masked.{name}" for name in totals.sizes(request))
-            elif request.kind == "statistics" and request.point is None:
-                yield "request.point"
+        if site not in replies:
+            continue
+        yield from fields_in(reply := REPLIES.validate_json(replies[site]))
+        sums = {"moments": reply.moments} if getattr(reply, "moments", None) else {}
+        if isinstance(reply, Selection) and reply.selects:
+            yield "Selection.terms"  # Even if it chose none.
+        elif isinstance(reply, Masked):
+            for name, shapes in shapes_of(request)[0].items():
+                fields = shapes["parts"]["whole"] if name == "likelihood" else shapes
+                yield from (f"Masked.{'trend' if name == 'trend' else key}" for key in fields)
+        elif reply.kind == "summaries":
+            (sums,) = contents_of(reply, request)
+            yield from ["request.point"] if request.point is None else []
+        for name, content in sums.items():
+            yield from fields_in(sum_named(name).reply.model_validate(content))
 
 
 ROLES = {"holdout_sites": ["b"], "penalty": {"tuning_site": "c"}}
@@ -122,7 +135,7 @@ def test_the_text_lists_every_number_that_a_run_sends_and_no_other(keys):
     for site in tables:
         text = " ".join(numbers_sent(study, site, SiteSettings(data=Path("table.csv"))))
         sent = set(fields_sent(site, rounds))
-        assert sent <= phrase_of.keys(), "Word the new field in cli/numbers_sent.py, and above."
+        assert sent <= phrase_of.keys(), "Word the new field for the data manager, and above."
         due = {phrase_of[field] for field in sent}
         assert {phrase for phrase in due | ALWAYS_SAID.keys() if phrase not in text} == set(), site
         assert {phrase for phrase in SAID_IF_SENT if phrase in text} <= due, site

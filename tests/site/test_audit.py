@@ -10,6 +10,7 @@ import pytest
 
 from distsi_flower import Study
 from distsi_flower.site.folder import SiteFolder
+from distsi_flower.site.sums import SUMS
 from support import ROOT, converse, hospitals
 
 GUIDE = ROOT / "distsi_flower" / "site" / "README.md"
@@ -24,24 +25,28 @@ ANSWERING = {
     "summary_rows",
     "federation": "certificates settings",
     "flower": "envelope run_config",
-    "protocol": "characteristics description extras messages peers plan record summaries "
-    "versions approved_study",
+    "protocol": "approved_study description messages peers plan record released summaries sums "
+    "totals versions",
     "settings": "fields files loading model_keys policy term_keys",
-    "site": "approvals cells censoring characteristics coding cohort deployed derived describe "
-    "design disclosure exclusions folder isolation ledger log memory model oversight patient_sets "
-    "peer_sets quantiles reasons run_keys site split survival",
-    "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton sample "
-    "penalty risk_sets separation threads trend",
+    "site": "approvals cells censoring coding cohort deployed derived describe design disclosure "
+    "exclusions folder isolation ledger log masking memory model oversight patient_sets peer_sets "
+    "quantiles reasons run_keys site split survival",
+    "site.sums": "base guards likelihood",
+    "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton "
+    "penalty risk_sets sample separation threads",
 }
 FOR_TEXT_FILES = {"data.reading": "delimited encoding layout"}
 FOR_OTHER_FILES = {"data.reading": "declared_width frames sheet times typed workbook"}
 FOR_EACH_WORKBOOK = {"data.reading": "xlsx xls ods"}
-FOR_A_METHODS_EXTRA = {
-    "methods": "base fit joint mle paper robust robust_law robust_rounds window",
-    "stats": "estimates forecast influence joint_lasso randomised_law roots selective_mle "
-    "window_law window_path",
+FOR_EACH_SUM = {
+    "moments": {},
+    "windows": {"site.sums": "event", "stats": "estimates window_path"},
+    "influences": {"site.sums": "event", "stats": "estimates influence window_path"},
+    "score_squares": {"stats": "influence"},
+    "sandwich": {"stats": "influence"},
+    "trend": {},
+    "likelihood": {},
 }
-FOR_SECURE_SUMS = {"protocol": "totals", "site": "secure_sums"}
 FOR_THE_SERVICE = {
     "cli": "console demo engines experiment federation init lottery options run site",
     "engines": "deployment",
@@ -99,19 +104,22 @@ def requests(distsi, tmp_path, monkeypatch):
 
 def test_a_deployed_site_answers_with_these_modules_alone(requests):
     modules = loaded(_ANSWER, requests("a.csv", penalty={"tuning_site": "b"}))
-    assert modules == named(ANSWERING, FOR_TEXT_FILES)
+    assert modules == named(ANSWERING, FOR_TEXT_FILES, {"site.sums": "moments"})
 
 
-def test_a_workbook_and_a_methods_extra_add_these(requests):
+def test_a_workbook_and_a_method_add_these(requests):
     modules = loaded(_ANSWER, requests("a.xlsx", method="window"))
     readers = "import distsi_flower.data.reading.xls, distsi_flower.data.reading.ods"
-    expected = named(ANSWERING, FOR_OTHER_FILES, FOR_EACH_WORKBOOK, FOR_A_METHODS_EXTRA)
+    expected = named(ANSWERING, FOR_OTHER_FILES, FOR_EACH_WORKBOOK, FOR_EACH_SUM["windows"])
+    expected |= named({"site.sums": "moments windows"})
     assert modules | loaded(readers) == expected
 
 
-def test_secure_sums_add_these():
-    modules = loaded("import distsi_flower.site.secure_sums")
-    assert modules - named(ANSWERING) == named(FOR_SECURE_SUMS) - named(ANSWERING)
+@pytest.mark.parametrize("name", SUMS)
+def test_a_sum_adds_its_own_arithmetic_alone(name):
+    own = named(FOR_EACH_SUM[name], {"site.sums": name})
+    modules = loaded(f"import distsi_flower.site.sums.{name}")
+    assert modules - named(ANSWERING) == own - named(ANSWERING)
 
 
 def test_the_sites_service_adds_these():
@@ -139,5 +147,6 @@ def test_each_rule_of_the_guide_names_code_and_a_test_that_exist():
 
 
 def test_the_guide_says_what_each_file_of_the_folder_does():
-    listed = re.findall(r"(?m)^\| \[`(\w+\.py)`\]", GUIDE.read_text())
-    assert {*listed, "__init__.py"} == {path.name for path in GUIDE.parent.glob("*.py")}
+    listed = re.findall(r"(?m)^\| \[`([\w/]+\.py)`\]", GUIDE.read_text())
+    files = {path.relative_to(GUIDE.parent).as_posix() for path in GUIDE.parent.rglob("*.py")}
+    assert {*listed, "__init__.py"} == files

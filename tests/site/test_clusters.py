@@ -14,10 +14,12 @@ from distsi_flower.data.table import StudyTable
 from distsi_flower.protocol.messages import Describe
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.cohort import cohort_of, narrowed_cohort, nearly_constant
-from distsi_flower.site.disclosure import decided_counts, has_few_events, rests_on_few
+from distsi_flower.site.disclosure import has_few_events, rests_on_few
 from distsi_flower.site.isolation import isolated_patients, telling_pair_rows
 from distsi_flower.site.site import Site
 from distsi_flower.site.split import guarded_split
+from distsi_flower.site.sums.base import FittedPart
+from distsi_flower.site.sums.likelihood import decided_counts
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.sample import Sample
 from support import MARKER, converse, distance, fit, hospitals, write_study
@@ -199,7 +201,10 @@ def test_weights_and_decided_rows_are_counted_by_patient(patients, is_few):
     only_theirs = part(theirs & (table.index % 2 == 0))
     assert rests_on_few(cohort, cohort.rows, only_theirs, only_theirs.predict(point)) == is_few
     separated = part(theirs | (table.index % 3 == 0))
-    counts = decided_counts(cohort, cohort.rows, separated, separated.predict(point))
+    counts = decided_counts(
+        cohort,
+        FittedPart(cohort.rows, separated, separated, point, separated.predict(point), False),
+    )
     assert counts == (None if is_few else (0, 4 * patients))
 
 

@@ -19,7 +19,7 @@ def sums(rounds, site="a"):
     """The model's terms, and by part the X'X and X'y that a Gaussian reply implies."""
     request, replies = rounds[-1]
     parts = REPLIES.validate_json(replies[site]).parts
-    names = [request.plan.terms[j].name for j in request.columns]
+    names = [request.plan.terms[j].name for j in request.model + request.others]
     return names, {
         role: (part.information_matrix, part.information_matrix @ part.point + part.score)
         for role, part in parts.items()

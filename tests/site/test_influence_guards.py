@@ -21,7 +21,7 @@ def last_round(tables, **keys):
 
 def answer(table, request, **changes):
     """Site a's reply, when these keys of the request's extra are changed."""
-    changed = request.model_copy(update={"extra": request.extra.model_copy(update=changes)})
+    changed = request.model_copy(update={"extra": request.extra | json.loads(json.dumps(changes))})
     return json.loads(Site("a", frame_source(table)).answer(changed.encode()))
 
 
@@ -40,7 +40,7 @@ def test_an_inverse_that_no_pooled_fit_could_give_is_not_used(family):
     # Alone, a site has all the information, which is the most that it can have.
     table = hospitals(family)["a"].assign(x0=lambda table: 1e6 * table["x0"])
     request, reply = last_round({"a": table}, family=family)
-    inverse = unpacked(request.extra.inverse)
+    inverse = unpacked(request.extra["inverse"])
     assert answer(table, request, inverse=packed(inverse)) == reply
     indefinite = inverse.copy()
     indefinite[0, 0] *= -1

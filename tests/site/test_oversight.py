@@ -14,7 +14,6 @@ import yaml
 
 from distsi_flower import InputError, Study, load_study
 from distsi_flower.centre.coordinator import Coordinator
-from distsi_flower.protocol.extras import WindowsRequest
 from distsi_flower.protocol.messages import Describe, Tune
 from distsi_flower.results.study import results_of
 from distsi_flower.settings.model_keys import Penalty
@@ -85,6 +84,17 @@ def federation(distsi, tmp_path, monkeypatch):
 
 def fingerprint(**keys):
     return Study(**PLAIN | keys).scope.fingerprint
+
+
+def test_an_approval_covers_only_the_sums_that_it_listed(federation):
+    federation.approve(method="robust")
+    (path,) = (federation.root / "a" / "approvals").iterdir()
+    approval = json.loads(path.read_text())
+    assert approval["sums"] == ["moments", "likelihood", "influences"]
+    path.write_text(json.dumps(approval | {"sums": ["moments", "likelihood"]}))
+    assert "sum `influences`, which its approval" in federation.refusal(method="robust")
+    federation.approve(method="robust")
+    assert federation.run(method="robust").coefficients
 
 
 def test_a_new_site_answers_only_what_it_has_approved(federation):
@@ -197,7 +207,6 @@ def test_a_later_request_must_belong_to_the_approved_study(federation):
             terms=tuple(t.model_copy(update={"forced": True}) for t in plan.terms)
         ),
         "tuning_site": Tune(study=select.study, plan=plan),
-        "method": statistics.model_copy(update={"extra": WindowsRequest(first_selectors=())}),
         "missing_values": with_task(missing_values=("6.125",)),
         "predictors": with_task(predictors=("x0", "x2")),
         "outcome": with_plan(task=task.model_copy(update={"outcome": "x3"})),
@@ -206,6 +215,8 @@ def test_a_later_request_must_belong_to_the_approved_study(federation):
             f"approved as {select.study}, in `{key}`."
             in json.loads(federation.answer(request))["reason"]
         )
+    windows = statistics.model_copy(update={"extra": {"method": "window", "first_selectors": []}})
+    assert "sum `windows`, which its approval" in json.loads(federation.answer(windows))["reason"]
 
 
 @pytest.mark.parametrize(
@@ -226,7 +237,7 @@ def test_a_second_study_that_would_show_a_patient_is_refused_twice(federation, f
     assert "has not approved" in federation.refusal(**second)
     assert "could subtract the replies" in federation.approve(**study(second)).err
     message = federation.refusal(**second)
-    assert f"make the difference from what it sent for the study {fingerprint()}" in message
+    assert f"this study and the study {fingerprint()}" in message
     assert federation.run(**first) == once
     federation.approve("--allow-difference", **study(second))
     assert federation.run(**second) != once

@@ -12,7 +12,8 @@ from distsi_flower.data.table import StudyTable
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.cohort import Cohort
 from distsi_flower.site.disclosure import rests_on_few
-from distsi_flower.site.survival import has_few_comparisons, periods_of
+from distsi_flower.site.sums.trend import periods_of
+from distsi_flower.site.survival import has_few_comparisons
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.sample import Sample
 from support import converse, fit, hospitals

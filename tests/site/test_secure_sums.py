@@ -17,12 +17,14 @@ from distsi_flower.federation import certificates
 from distsi_flower.protocol import totals
 from distsi_flower.protocol.messages import REPLIES, Select
 from distsi_flower.protocol.peers import Peer, Peers
+from distsi_flower.protocol.released import contents_of
+from distsi_flower.protocol.sums import flattened, size_of
 from distsi_flower.results.study import results_of
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder
 from distsi_flower.site.site import Site
-from support import FAMILIES, NUMBERS, converse, distance, fit, hospitals
+from support import FAMILIES, NUMBERS, converse, distance, fit, hospitals, shapes_of
 
 SECURE = {"selection": "joint", "secure_sums": True}
 TRUST = {"trust_secure_sums": True}
@@ -91,7 +93,8 @@ def test_no_strict_subset_of_the_masked_replies_adds_up_to_its_true_sum():
     tables = hospitals(rows=FIVE)
     plain, masked = converse(tables, selection="joint"), converse(tables, **SECURE)
     for (_, truths), (request, replies) in zip(plain[2:], masked[2:], strict=True):
-        true = {s: totals.as_numbers(REPLIES.validate_json(truths[s]), request) for s in tables}
+        contents = {s: contents_of(REPLIES.validate_json(truths[s]), request) for s in tables}
+        true = {s: [*flattened(contents[s], shapes_of(request)), 1] for s in tables}
         count = len(true["a"])
         sent = {s: totals.from_text(json.loads(replies[s])["numbers"], count) for s in tables}
         # The plain replies leave the count of patients out, and it is the one number that differs.
@@ -122,7 +125,7 @@ def test_keys_are_fresh_for_each_run_and_masks_for_each_request():
     assert first.request.peers.sites["a"].key != second.request.peers.sites["a"].key
     request = first.request
     other = request.model_copy(update={"plan": request.plan.model_copy(update={"seed": 1})})
-    count = sum(totals.sizes(request).values())
+    count = size_of(shapes_of(request)) + 1
     once, again, another = (
         totals.from_text(json.loads(sites["a"].answer(each.encode()))["numbers"], count)
         for each in (request, request, other)

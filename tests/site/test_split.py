@@ -1,14 +1,14 @@
 import numpy as np
 
 from distsi_flower import Study
-from distsi_flower.centre.active_sites import ActiveSites
-from distsi_flower.centre.state import RunState
 from distsi_flower.site.split import held_out_rows
 
 
 def draw(site="a", rows=400, sites=("a", "b"), **keys):
     study = Study(outcome="y", family="gaussian", sites=sites, **keys)
-    return held_out_rows(RunState(study, ActiveSites(sites, "", (), {})).plan, site, rows)
+    return held_out_rows(
+        study.scope.plan([], {}, is_narrowed=False, may_skip_split=False), site, rows
+    )
 
 
 def test_the_share_is_held_out():

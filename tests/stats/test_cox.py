@@ -1,14 +1,14 @@
 """The partial likelihood, against R's survival and glmnet and against brute force."""
 
 import json
-from functools import reduce
-from operator import add
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logsumexp, softmax
 
+from distsi_flower.analyses.proportional_hazards import score_test
+from distsi_flower.site.sums.trend import trend_of
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.fit import fit_locally
 from distsi_flower.stats.influence import sums_by_label
@@ -16,7 +16,6 @@ from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.penalty import lasso_penalties
 from distsi_flower.stats.risk_sets import RiskSets
 from distsi_flower.stats.sample import Sample
-from distsi_flower.stats.trend import Trend
 from support import REFERENCE
 
 ROWS = pd.read_csv(REFERENCE / "cox-rows.csv").assign(never=-1, zero=0.0)
@@ -88,9 +87,13 @@ def trend_statistics(terms):
     for part in parts:
         ties = part.risk_sets.ties
         fifths = (5 * (np.cumsum(ties) - ties / 2) / ties.sum()).astype(int)
-        trends.append(Trend.of(part, part.predict(point), fifths))
-    trend = reduce(add, trends)
-    return [trend.test(np.array([j]), 0 * point, information)[0] for j in range(len(terms))]
+        trends.append(trend_of(part, part.predict(point), fifths))
+    score, cross, own = (np.sum(each, axis=0) for each in zip(*trends, strict=True))
+    blocks = np.array([[information, cross], [cross, own]])
+    return [
+        score_test(np.array([0, score[j]]), blocks[..., j, j], np.array([True]))[0]
+        for j in range(len(terms))
+    ]
 
 
 def test_the_trend_of_a_lone_column_is_that_of_cox_zph():

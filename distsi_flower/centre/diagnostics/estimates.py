@@ -8,15 +8,15 @@ from scipy.special import chdtrc
 
 from distsi_flower.design.agreed import Descriptions
 from distsi_flower.design.columns import views
-from distsi_flower.methods import METHODS
+from distsi_flower.methods.answers import Answers, BySite
 from distsi_flower.methods.base import Correction
-from distsi_flower.methods.fit import Fit
+from distsi_flower.methods.fit import Fit, Problem
 from distsi_flower.phrases import placed, quoted
 from distsi_flower.report.flow import reasons_to_leave_out
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Floats, Indices, Mask
-from distsi_flower.stats.estimates import Estimates
+from distsi_flower.stats.arrays import Floats, Mask
+from distsi_flower.stats.estimates import Estimates, SelectedModel
 from distsi_flower.stats.separation import nearly_separating
 
 from ..state import RunState
@@ -46,7 +46,7 @@ def warn_of_no_model(state: RunState) -> Iterator[str]:
     if any(selection.terms for selection in state.selections.values()):
         yield "The `aggregation` rule kept none of the sites' choices, so nothing is estimated."
     else:
-        who = "The Lasso did not select" if state.study.is_joint else "No site selected"
+        who = "No site selected" if state.plan.sites_select else "The Lasso did not select"
         yield _NOTHING_SELECTED.format(who=who)
 
 
@@ -65,7 +65,7 @@ def warn_of_parts(state: RunState) -> Iterator[str]:
                 "There is nothing to select, but a site with an older release of distsi-flower "
                 "still needs the rows split in two. So the estimates depend a little on `seed`."
             )
-    elif whole and METHODS[study.method].needs_split and not study.is_joint:
+    elif whole and study.method == "robust" and study.selection == "sites":
         yield (
             f"The patients or the events at {quoted(whole)} are too few to split into two parts. "
             "Those rows count in the estimates, but had no say in the selection."
@@ -85,56 +85,52 @@ def warn_of_parts(state: RunState) -> Iterator[str]:
         )
 
 
-def warn_of_summaries(fit: Fit, descriptions: Descriptions) -> Iterator[str]:
-    terms = fit.problem.terms
-    replies, selections = fit.last.replies, fit.problem.selections
-    if sites := [
-        site
-        for site in replies
-        if site in selections and len(replies[site].parts) < len(selections[site].rows)
-    ]:
+def warn_of_summaries(fit: Fit[Answers], descriptions: Descriptions) -> Iterator[str]:
+    terms, last, rows = fit.problem.terms, fit.last, fit.pooled.rows
+    if isinstance(last, BySite):
+        due = {site: len(each.rows) for site, each in fit.problem.selections.items()}
+        if sites := [site for site, parts in last.at_sites.items() if len(parts) < due[site]]:
+            yield (
+                f"The held-out rows of {quoted(sites)} are not used, because the selected terms "
+                "would single out a patient among them."
+            )
+        yield from _warn_of_sites_spreads(fit.problem, fit.model, last, descriptions)
+    if rows < _MIN_ROWS_PER_TERM * len(terms):
         yield (
-            f"The held-out rows of {quoted(sites)} are not used, because the selected terms would "
-            "single out a patient among them."
-        )
-    rows = np.array(list(fit.rows.values()))
-    # Under secure sums the one reply is the total, which says nothing of any site.
-    if not fit.problem.request.plan.is_secure:
-        yield from _warn_of_sites_spreads(fit, descriptions, rows)
-    if rows.sum() < _MIN_ROWS_PER_TERM * len(terms):
-        yield (
-            f"There are only {rows.sum()} rows for {len(terms)} terms. The intervals rest on "
+            f"There are only {rows} rows for {len(terms)} terms. The intervals rest on "
             "large-sample theory, and may be too short. A higher `penalty` selects fewer terms."
         )
 
 
-def _warn_of_sites_spreads(fit: Fit, descriptions: Descriptions, rows: Indices) -> Iterator[str]:
-    model, information = fit.model, fit.own_information
-    if (constant := (information == 0) & model.fitted & ~_is_about_gaps(fit, descriptions)).any():
-        yield f"Constant at some sites, which then say nothing about them: {fit.places(constant)}."
+def _warn_of_sites_spreads(
+    problem: Problem, model: SelectedModel, last: BySite, descriptions: Descriptions
+) -> Iterator[str]:
+    rows, information = np.array(list(last.rows.values())), last.information_by_site
+    is_about_gaps = _is_about_gaps(problem, last, descriptions)
+    if (constant := (information == 0) & model.fitted & ~is_about_gaps).any():
+        places = problem.places(last, constant)
+        yield f"Constant at some sites, which then say nothing about them: {places}."
     # The spread of a column of 0 and 1 only says how common it is, and that of a spline's column
     # is often that of its largest value.
-    zero_one = set.intersection(
-        *(set(map(fold, descriptions[s].zero_one)) for s in fit.last.replies)
-    )
-    skipped = zero_one | {fold(term.column) for term in fit.problem.terms if term.knots}
-    is_number = [t.is_measurement and fold(t.column) not in skipped for t in fit.problem.terms]
+    zero_one = set.intersection(*(set(map(fold, descriptions[s].zero_one)) for s in last.replies))
+    skipped = zero_one | {fold(term.column) for term in problem.terms if term.knots}
+    is_number = [t.is_measurement and fold(t.column) not in skipped for t in problem.terms]
     if (odd := _has_other_units(information / rows[:, None]) & is_number & model.reportable).any():
         yield (
-            f"The spread of {fit.places(odd)} is over {_MAX_SPREAD} times that at another site. "
-            "Check that the sites use the same units, and that no code such as 999 stands for "
-            "missing."
+            f"The spread of {problem.places(last, odd)} is over {_MAX_SPREAD} times that at "
+            "another site. Check that the sites use the same units, and that no code such as 999 "
+            "stands for missing."
         )
 
 
-def _is_about_gaps(fit: Fit, descriptions: Descriptions) -> Mask:
+def _is_about_gaps(problem: Problem, last: BySite, descriptions: Descriptions) -> Mask:
     """(sites, terms): where a term marks missing cells, or its column is wholly missing.
 
     It is no news that the first is constant, and another warning tells of the second.
     """
-    if not fit.problem.request.plan.task.keeps_incomplete:
-        return np.zeros(len(fit.problem.terms), dtype=bool)
-    factors = [term.sources for term in fit.problem.terms]
+    if not problem.query.plan.task.keeps_incomplete:
+        return np.zeros(len(problem.terms), dtype=bool)
+    factors = [term.sources for term in problem.terms]
     columns = list({factor.column for each in factors for factor in each})
     seen = dict(zip(columns, views(columns, descriptions), strict=True))
     return np.array(
@@ -143,15 +139,15 @@ def _is_about_gaps(fit: Fit, descriptions: Descriptions) -> Mask:
                 any(f.level == MISSING or not seen[f.column][site].observed for f in each)
                 for each in factors
             ]
-            for site in fit.last.replies
+            for site in last.replies
         ]
     )
 
 
-def warn_of_slopes(fit: Fit) -> Iterator[str]:
+def warn_of_slopes(fit: Fit[Answers]) -> Iterator[str]:
     """A score test that each slope is common to the sites."""
     terms, model, dispersion = fit.problem.terms, fit.model, fit.dispersion
-    sites = fit.last.by_site(fit.pooled.point)
+    sites = fit.last.by_site(fit.pooled.point) if isinstance(fit.last, BySite) else [fit.pooled]
     scores = np.array([site.score for site in sites])
     variances = dispersion * np.array([site.information.diagonal() for site in sites])
     statistics = np.sum(scores**2 / np.where(variances > 0, variances, np.inf), axis=0)
@@ -170,7 +166,9 @@ def _has_other_units(information_per_row: Floats) -> Mask:
     return np.asarray(information_per_row > _MAX_SPREAD**2 * least)
 
 
-def _warn_of_near_separation(fit: Fit, steep: Mask, *, trusts_splitting: bool) -> Iterator[str]:
+def _warn_of_near_separation(
+    fit: Fit[Answers], steep: Mask, *, trusts_splitting: bool
+) -> Iterator[str]:
     if steep.any():
         yield (
             f"The outcome is nearly decided (separated) by {fit.problem.names(steep)}. The "
@@ -190,11 +188,11 @@ class Doubts(NamedTuple):
 
 
 def doubtful_corrections(
-    fit: Fit, correction: Correction, naive: Estimates, splitting: Estimates, among: Mask
+    fit: Fit[Answers], correction: Correction, naive: Estimates, splitting: Estimates, among: Mask
 ) -> Doubts:
     """Look `among` these terms. A sandwich takes the naive fit's place."""
     model, corrected, sandwich = fit.model, correction.estimates, correction.sandwich
-    parts = list(fit.last.parts.values())
+    parts = list(fit.last.parts.values()) if isinstance(fit.last, BySite) else []
     steep = nearly_separating(parts, model.reportable & ~model.forced & among)
     warnings = list(_warn_of_near_separation(fit, steep, trusts_splitting=not sandwich))
     plain = sandwich or naive

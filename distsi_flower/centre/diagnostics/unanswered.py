@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsi_flower.methods.answers import Answers
 from distsi_flower.methods.fit import Fit
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol.plan import Term
@@ -58,7 +59,7 @@ class _Baseline(NamedTuple):
     events: str
 
 
-def unanswered(fit: Fit) -> Unanswered:
+def unanswered(fit: Fit[Answers]) -> Unanswered:
     terms, model = fit.problem.terms, fit.model
     aliased = _stand_ins(fit)
     relabelling = {j: own for j, own in aliased.items() if _relabels(terms[j], own, terms)}
@@ -92,7 +93,7 @@ def unanswered(fit: Fit) -> Unanswered:
     return Unanswered(statuses, mislabelled, untested, carries, warnings)
 
 
-def _stand_ins(fit: Fit) -> dict[int, Mask]:
+def _stand_ins(fit: Fit[Answers]) -> dict[int, Mask]:
     """By the position of each of the model's aliased terms, the terms that make it up."""
     model = fit.model
     if not (dropped := model.in_model & ~model.estimable).any():
@@ -114,7 +115,7 @@ def _relabels(dropped: Term, stand_ins: Mask, terms: list[Term]) -> bool:
     )
 
 
-def _decided_baselines(fit: Fit, relabelling: Mapping[int, Mask]) -> Iterator[_Baseline]:
+def _decided_baselines(fit: Fit[Answers], relabelling: Mapping[int, Mask]) -> Iterator[_Baseline]:
     """The baselines that decide the outcome, so that the others run to infinity together."""
     terms, model, pooled = fit.problem.terms, fit.model, fit.pooled
     separated = list(compress(terms, model.separated))
@@ -140,12 +141,12 @@ def _decided_baselines(fit: Fit, relabelling: Mapping[int, Mask]) -> Iterator[_B
                 yield _Baseline(column, position, others, f"{'no' if rising[0] else 'only'} events")
 
 
-def _having(fit: Fit, statuses: Mapping[int, str], status: str) -> Mask:
+def _having(fit: Fit[Answers], statuses: Mapping[int, str], status: str) -> Mask:
     return np.array([statuses.get(j) == status for j in range(len(fit.problem.terms))])
 
 
 def _warn_of_aliasing(
-    fit: Fit,
+    fit: Fit[Answers],
     statuses: Mapping[int, str],
     aliased: Mapping[int, Mask],
     relabelling: Mapping[int, Mask],
@@ -166,7 +167,7 @@ def _warn_of_aliasing(
         )
 
 
-def _remedy(fit: Fit, statuses: Mapping[int, str], relabelling: Mapping[int, Mask]) -> str:
+def _remedy(fit: Fit[Answers], statuses: Mapping[int, str], relabelling: Mapping[int, Mask]) -> str:
     terms = fit.problem.terms
     for j, own in relabelling.items():
         related = {each.column for each in (terms[j], *terms[j].factors)}
@@ -183,7 +184,7 @@ def _remedy(fit: Fit, statuses: Mapping[int, str], relabelling: Mapping[int, Mas
 
 
 def _better_references(
-    fit: Fit, statuses: Mapping[int, str], relabelling: Mapping[int, Mask]
+    fit: Fit[Answers], statuses: Mapping[int, str], relabelling: Mapping[int, Mask]
 ) -> dict[str, str]:
     """By column, a level that has the patients whom the present reference lacks."""
     terms, better = fit.problem.terms, dict[str, str]()
@@ -205,15 +206,15 @@ def _better_references(
     return better
 
 
-def _with_references(fit: Fit, changes: Mapping[str, str]) -> str:
+def _with_references(fit: Fit[Answers], changes: Mapping[str, str]) -> str:
     """The study's `reference` key with these changes."""
-    stated, changed = fit.problem.request.plan.task.reference, set(map(fold, changes))
+    stated, changed = fit.problem.query.plan.task.reference, set(map(fold, changes))
     kept = {column: level for column, level in stated.items() if fold(column) not in changed}
     return f"reference: {json.dumps(kept | dict(changes), ensure_ascii=False)}"
 
 
 def _warn_of_separation(
-    fit: Fit, statuses: Mapping[int, str], references: list[_Baseline]
+    fit: Fit[Answers], statuses: Mapping[int, str], references: list[_Baseline]
 ) -> Iterator[str]:
     for each in references:
         levels = [term.level or "" for term in compress(fit.problem.terms, each.others)]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from distsi_flower.centre.active_sites import refused
+from distsi_flower.centre.advice import why_each_site_is_needed
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.errors import DistSIError, InputError
 from distsi_flower.federation.centre_folder import CentreFolder
@@ -22,8 +23,11 @@ from ..job import Job
 from .exchange_folder import ExchangeFolder, Files
 from .finding import damaged, find_run
 from .message_file import CENTRE, MessageFile, Unusable, digest_of
-from .rounds_left import rounds_left
 from .stored_run import FREE_KEYS, StoredRun
+
+# `docs/rounds.md` has the counts by family and method.
+USUAL_FOR_A_RUN = "A study usually takes 3 to 8 rounds in all."
+USUAL_FOR_A_CHECK = "A check takes 2 or 3 rounds in all."
 
 
 def run_by_files(
@@ -58,11 +62,8 @@ def _check_without(study: Study, without: Collection[str]) -> None:
             raise InputError(
                 f"`--without` names {site!r}, which is not in the study.{suggestion(site, sites)}"
             )
-    if without and study.secure_sums:
-        raise InputError(
-            "`secure_sums` cannot go on without a site. Take it out of `sites`, and begin a new "
-            "run with `--restart`."
-        )
+    if without and (why := why_each_site_is_needed(study)):
+        raise InputError(f"{why} Take it out of `sites`, and begin a new run with `--restart`.")
     if without and study.on_site_failure == "stop":
         raise InputError(
             "`--without` needs `on_site_failure: continue`. Add that to the study. The run keeps "
@@ -189,12 +190,10 @@ class _Step:
 
     def _end_round(self) -> None:
         run, coordinator = self._run, self._coordinator
-        whole, lost = run.transcript, self._awaited
+        lost = self._awaited
         try:
-            # As a recorded round, so that the request that was sent is checked too.
-            coordinator.catch_up(
-                replace(whole, rounds=[whole.open_round], requests=whole.requests[-1:])
-            )
+            coordinator.check_request()
+            coordinator.receive(run.transcript.open_round)
         except DistSIError as error:
             error.add_note(
                 f"Run {run.id} cannot get past round {run.round}. Once the cause below is mended, "
@@ -208,8 +207,8 @@ class _Step:
     def _ask(self, files: Files) -> None:
         """See that each awaited site's request is in the folder, and say what is awaited."""
         run, awaited = self._run, self._awaited
-        outlook = rounds_left(self._study, run.transcript.requests, is_check=run.is_check)
-        self._say(f"{self._coordinator.progress}. {outlook}".strip())
+        outlook = USUAL_FOR_A_CHECK if run.is_check else USUAL_FOR_A_RUN
+        self._say(f"{self._coordinator.progress}. {outlook}")
         present = {file.site: path for path, file in files.items() if file.body == run.request}
         for site in awaited:
             path = present.get(site) or self._folder.write(self._request(site, outlook))

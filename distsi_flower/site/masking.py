@@ -1,4 +1,4 @@
-"""A site's side of a secure sum: its keys, its checks on its peers, and its masks.
+"""Under secure sums, a site checks its peers, and lets no count or sum leave but in a mask.
 
 This is the pairwise masking of Bonawitz et al. (2017), on the sparse graph of Bell et al. (2020).
 Two neighbours agree a secret by X25519. For each request, HKDF turns it into a key, and ChaCha20
@@ -6,34 +6,55 @@ that into a mask, which one adds and the other subtracts. No secret is shared ou
 unmasked if a site is lost.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 
+import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
+from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import FederationError, InputError
 from distsi_flower.federation import certificates
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol import totals
-from distsi_flower.protocol.messages import Masked, Select, Statistics, Summaries
+from distsi_flower.protocol.messages import (
+    Compute,
+    Describe,
+    Masked,
+    Outlook,
+    Request,
+    Select,
+    Selection,
+)
 from distsi_flower.protocol.peers import Peer, Peers, RunKey
+from distsi_flower.protocol.plan import Plan
+from distsi_flower.protocol.released import Contents
+from distsi_flower.protocol.sums import Query, flattened
 from distsi_flower.settings.policy import Policy
-from distsi_flower.stats.families import FAMILIES
+from distsi_flower.settings.term_keys import MISSING
+from distsi_flower.spelling import fold
 
+from .cohort import Cohort
 from .memory import Credentials, Memory
+from .model import SiteModel
+from .oversight import Oversight
 from .run_keys import KeptKey, RunKeys
 
+_SMALLEST = 1e-25
 _PURPOSE = b"distsi-flower secure sums 1"
 _PURPOSE_OF_A_RENEWED_KEY = b"distsi-flower key for one round 1"
 
 
 @dataclass(frozen=True)
 class Masking:
-    """One site's masking in one `study`. A key is of no use once the site's `stamp` has changed.
+    """Masking hides one site's replies in one `study`, with keys that last until `stamp` changes.
 
     A key's *occasion* is what its signature names: the request in answer to which it was made. It
     is blank for a key that serves a whole run, as where some site or the centre cannot renew keys.
@@ -44,9 +65,31 @@ class Masking:
     memory: Memory
     credentials: Credentials | None
     stamp: str
-    study: str = ""
+    oversight: Oversight | None
+    study: str
 
-    def first_key(self, request: Select, digest: str) -> RunKey:
+    def outlook(self, model: SiteModel) -> Outlook:
+        """Rehearse the guards, and give no count."""
+        outlook = model.outlook()
+        _refuse_tiny_units(model)
+        return outlook.model_copy(update={"rows": None, "max_terms": None})
+
+    def selection(self, model: SiteModel, request: Select, digest: str) -> Selection:
+        """Enrol with a key for the masks, and give no count."""
+        own = model.selection()
+        _refuse_tiny_units(model)
+        return Selection(
+            terms=(),
+            rows={},
+            withheld=(),
+            masked=own.masked,
+            left_out_for=own.left_out_for,
+            has_left_rows_out=own.has_left_rows_out,
+            max_terms=None,
+            run_key=self._first_key(request, digest),
+        )
+
+    def _first_key(self, request: Select, digest: str) -> RunKey:
         # A site in the centre's own process keeps no key on a disk, and is spared the work.
         if self.credentials is None or not request.renews_keys:
             return self.new_key()
@@ -67,23 +110,28 @@ class Masking:
             signature=certificates.signature_of(statement, self.credentials.node_key),
         )
 
-    def earlier_reply(self, request: Statistics, digest: str) -> Masked | None:
-        """The reply to a request that is repeated after its key was erased."""
-        own = request.peers and request.peers.sites.get(self.site)
-        return self._keys.reply_to(digest, own.key) if own else None
-
-    def checked_peers(self, request: Statistics) -> dict[str, str]:
-        """The name of each site in the sum, under the fingerprint of its node key."""
+    def masked(
+        self,
+        model: SiteModel,
+        request: Compute,
+        queries: Sequence[Query],
+        sums: Contents,
+        digest: str,
+    ) -> Masked:
+        """Hide these sums. Masks cancel only among sites whose requests have the same `digest`."""
         peers = request.peers
         assert peers
-        return self._check_peers(peers, self._own_key(peers).occasion)
-
-    def masked(self, summaries: Summaries, request: Statistics, digest: str) -> Masked:
-        """`digest` is the request's, so masks cancel only among sites that were asked the same."""
-        peers = request.peers
-        assert peers
+        # A request may be repeated after its key was erased.
+        if self.site in peers.sites and (
+            reply := self._keys.reply_to(digest, peers.sites[self.site].key)
+        ):
+            return reply
         kept, own = self._own_key(peers), peers.sites[self.site].key
-        numbers = totals.as_numbers(summaries, request)
+        sites = self._check_peers(peers, kept.occasion)
+        if self.oversight:
+            self.oversight.account_for_peers(self.study, request, sites, model.cohort)
+        # Each site ends with a 1, so that the total shows whether every mask has cancelled.
+        numbers = [*flattened(sums, [query.shapes() for query in queries]), 1]
         masked = totals.to_integer(numbers)
         for other in (peers.sites[name].key for name in peers.neighbours(self.site)):
             context = _PURPOSE + bytes.fromhex(digest + min(own, other) + max(own, other))
@@ -92,12 +140,11 @@ class Masking:
             stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
             mask = int.from_bytes(stream.update(bytes(len(numbers) * totals.SLOT_BYTES)), "little")
             masked += mask if own < other else -mask
-        is_last = _is_surely_last(request)
         reply = Masked(
             numbers=totals.to_text(masked, len(numbers)),
-            next_key=self.new_key(digest) if kept.occasion and not is_last else None,
+            next_key=self.new_key(digest) if kept.occasion and not request.ends_run else None,
         )
-        if self.credentials and (kept.occasion or is_last):
+        if self.credentials and (kept.occasion or request.ends_run):
             self._keys.erase(own, digest, reply)
         elif not kept.peers:
             self._keys.keep(own, kept.model_copy(update={"peers": peers.digest}))
@@ -127,7 +174,8 @@ class Masking:
             )
         return kept
 
-    def _check_peers(self, peers: Peers, occasion: str = "") -> dict[str, str]:
+    def _check_peers(self, peers: Peers, occasion: str) -> dict[str, str]:
+        """Return the name of each site in the sum, under the fingerprint of its node key."""
         if len(peers.sites) < self.policy.min_sites:
             raise InputError(
                 f"Its policy asks for {self.policy.min_sites} sites in a secure sum, and "
@@ -161,10 +209,58 @@ class Masking:
         return names
 
 
-def _is_surely_last(request: Statistics) -> bool:
-    """In any but a linear model, the centre may need another round after the one meant as last."""
-    is_linear = FAMILIES[request.plan.task.family].is_quadratic
-    return bool(is_linear and request.extra and request.extra.is_last)
+def needs_masks(request: Request, queries: Sequence[Query]) -> bool:
+    """Say whether the request is under a secure plan. Refuse one whose sums could not be masked."""
+    is_secure = not isinstance(request, Describe) and request.plan.is_secure
+    if bool(getattr(request, "peers", is_secure)) != is_secure:
+        raise ValueError("a secure plan needs peers, and no other has any")
+    if is_secure and not all(each.adds_up for query in queries for each in query.sums):
+        raise ValueError("a secure plan has a sum that cannot be masked")
+    return is_secure
+
+
+def waives_guards(plan: Plan, policy: Policy) -> bool:
+    """Say whether the site trusts the masks of this plan in place of its limits on patients."""
+    return plan.is_secure and policy.trust_secure_sums
+
+
+def trusting_cohort(table: StudyTable, plan: Plan) -> Cohort:
+    """Return the cohort of a site that waives its guards: each complete row that the plan can code.
+
+    A level that no site could describe has no term, and its patients would count as the reference.
+    """
+    table = copy(table)
+    table.policy = table.policy.within_a_secure_sum()
+    known = {fold(column): set(keys) for column, keys in plan.references.items()}
+    for term in plan.terms:
+        known.get(fold(term.column), set()).update(term.keys)
+    indicated = {fold(term.column) for term in plan.terms if term.level == MISSING}
+    everyone, uncoded = Cohort(table, table.complete), {}
+    for name in table.predictors.columns:
+        is_missing = everyone.is_missing(name, everyone.rows) & table.task.keeps_incomplete
+        is_coded = np.ones_like(is_missing)
+        if fold(name) in known and (name in everyone.labels or name in table.zero_one):
+            labels, key = everyone.labels_on(name, everyone.rows), table.task.level_key_of(name)
+            is_coded = labels.where([key(label) in known[fold(name)] for label in labels.labels])
+        is_coded[is_missing] = fold(name) in indicated or is_missing.all()
+        if not is_coded.all():
+            uncoded[name] = everyone.rows[~is_coded]
+    if not uncoded:
+        return everyone
+    rows = np.setdiff1d(everyone.rows, np.concatenate(list(uncoded.values())))
+    return Cohort(table, rows, frozenset(uncoded))
+
+
+def _refuse_tiny_units(model: SiteModel) -> None:
+    """Refuse numbers whose products would fall below the last digit of a masked sum."""
+    whole, plan = model.samples["whole"], model.plan
+    names = [*(term.name for term in plan.terms), plan.task.outcome]
+    sizes = np.append(whole.column_norms, np.linalg.norm(whole.residuals(whole.null_eta)))
+    if tiny := list(compress(names, (sizes > 0) & (sizes < _SMALLEST))):
+        raise InputError(
+            f"The values of {quoted(tiny)} differ by too little for `secure_sums` to keep their "
+            "digits. Put them in other units, with `per` or a site's `multiply`."
+        )
 
 
 def _fingerprint(node_key: str) -> str | None:

@@ -24,7 +24,7 @@ from .window_path import LassoEvent
 _NULL = 1e-9
 
 
-class JointLasso:
+class RandomisedLasso:
     """The Lasso on all the sites' rows, and what conditioning on its choice needs.
 
     Parameters
