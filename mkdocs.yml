@@ -47,46 +47,4 @@ plugins:
             show_root_heading: true
             show_source: false
 
-nav:
-  - Start:
-      - Welcome: index.md
-      - Overview: overview.md
-      - Why selection spoils intervals: why.md
-      - Tutorial: tutorial.md
-  - How to:
-      - Prepare a site's file: data.md
-      - Use it with scikit-learn: scikit-learn.md
-      - Run on Flower: flower.md
-      - Test one table with the lottery: lottery.md
-      - Simulate studies: experiments.md
-  - Deployment:
-      - The rounds of a study: rounds.md
-      - What leaves a site: privacy.md
-      - Secure sums: secure-sums.md
-      - Who is trusted with what: threat-model.md
-      - Running a site: hospital.md
-      - Approval and the ledger: approval.md
-      - Running the centre: centre.md
-      - Exchange by files: files.md
-      - Auditing a site: audit.md
-  - Statistics:
-      - The robust method: robust.md
-      - Joint selection: joint.md
-      - Survival: survival.md
-      - Cohorts, curves and missing cells: terms.md
-      - The paper's method: method.md
-      - The window method: window.md
-      - Measured coverage: coverage.md
-      - The paper's claims, measured: paper.md
-  - Reference:
-      - Glossary: glossary.md
-      - The study file: study-file.md
-      - Results: results.md
-      - Python API: api.md
-      - The protocol: protocol.md
-      - Speed: speed.md
-  - Contributing:
-      - How to contribute: contributing.md
-      - Architecture: architecture.md
-      - Adding a family, a method or a term: extending.md
-      - Security: security.md
+# There is no `nav` here: docs/hooks.py builds it from the README's table of pages.
