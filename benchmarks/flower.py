@@ -29,7 +29,6 @@ _IDLE_SERVER = f"""
 import time
 from flwr.app import Message, RecordDict
 from flwr.serverapp import ServerApp
-from distsi_flower.strategies.long_polling import LongPolling
 from distsi_flower.strategies.nodes import exchange
 app = ServerApp()
 @app.main()
@@ -39,7 +38,7 @@ def main(grid, context):
     for number in range(1, {_IDLE_ROUNDS + 1}):
         print("Round", number, flush=True)
         messages = [Message(RecordDict(), node, "query") for node in grid.get_node_ids()]
-        replies = list(exchange(grid, messages, 60, lambda: None, LongPolling()))
+        replies = list(exchange(grid, messages, 60, lambda: None))
         assert [reply.has_error() for reply in replies] == [False] * 3
 """
 _IDLE_CLIENT = """

@@ -20,7 +20,6 @@ from distsi_flower.results.study import Results, results_of
 from distsi_flower.study import Study
 from distsi_flower.study.sources import site_names
 
-from .long_polling import LongPolling
 from .nodes import NodeDirectory, Uploads, error_summary, exchange
 
 _log = logging.getLogger("flwr")
@@ -78,7 +77,6 @@ class DistSI(Strategy):
         self._transcript = transcript
         self._timeout = DEFAULT_WAIT
         self._directory = NodeDirectory(progress)
-        self._polling = LongPolling()
         self._nodes: dict[str, int] = {}
         self._asked: list[Message] = []
         self._begun: Coordinator | None = None
@@ -130,14 +128,13 @@ class DistSI(Strategy):
         self._timeout = timeout
         self.summary()
         result = Result()
-        with self._polling:
-            while self._coordinator.request:
-                server_round = self._coordinator.round
-                requests = self.configure_train(server_round, result.arrays, ConfigRecord(), grid)
-                replies = self._with_one_retry(grid, requests)
-                arrays, metrics = self.aggregate_train(server_round, replies)
-                result.arrays = arrays or result.arrays
-                result.train_metrics_clientapp[server_round] = metrics or MetricRecord()
+        while self._coordinator.request:
+            server_round = self._coordinator.round
+            requests = self.configure_train(server_round, result.arrays, ConfigRecord(), grid)
+            replies = self._with_one_retry(grid, requests)
+            arrays, metrics = self.aggregate_train(server_round, replies)
+            result.arrays = arrays or result.arrays
+            result.train_metrics_clientapp[server_round] = metrics or MetricRecord()
         return result
 
     def configure_train(
@@ -234,7 +231,7 @@ class DistSI(Strategy):
             return ()
         if self._directory.is_deployed:
             uploads = Uploads(grid, self._nodes)
-            return exchange(grid, messages, self._timeout, uploads.refuse_oversized, self._polling)
+            return exchange(grid, messages, self._timeout, uploads.refuse_oversized)
         return grid.send_and_receive(messages, timeout=self._timeout)
 
     def _sender(self, reply: Message) -> str:

@@ -18,12 +18,9 @@ from distsi_flower.federation.proxy import MAX_MEBIBYTES
 from distsi_flower.flower.envelope import ROLL_CALL, pack, unpack
 from distsi_flower.phrases import quoted
 
-from .long_polling import LongPolling
-
 POLL_SECONDS = 0.25
 
 _SECONDS_BETWEEN_CHECKS = 2
-_SLOW_POLL_SECONDS = 2
 _MAX_POLLS_A_SECOND = 20
 
 
@@ -81,11 +78,7 @@ def error_summary(reply: Message) -> str:
 
 
 def exchange(
-    grid: Grid,
-    messages: list[Message],
-    timeout: float,
-    check: Callable[[], None],
-    polling: LongPolling,
+    grid: Grid, messages: list[Message], timeout: float, check: Callable[[], None]
 ) -> Iterator[Message]:
     """Yield the replies as they come, for at most `timeout` seconds. Call `check` now and then.
 
@@ -93,14 +86,11 @@ def exchange(
     to the end. So the wait for a node is over once it has gone or has signed on afresh.
     """
     checked = start = time.monotonic()
-    signed_on, keys = _signed_on(grid), _keys(grid)
+    signed_on = _signed_on(grid)
     nodes = [message.metadata.dst_node_id for message in messages]
     pushed = zip(grid.push_messages(messages), nodes, strict=False)
     pending = {message_id: node for message_id, node in pushed if message_id}
-    asked = {each: keys[node] for each, node in pending.items() if node in keys}
-    came_back = polling.release(asked.values())
-    events = {each: came_back[key] for each, key in asked.items() if key in came_back}
-    inbox = _Inbox(grid, list(pending), events)
+    inbox = _Inbox(grid, list(pending))
     gone: set[str] = set()
     try:
         while pending.keys() - gone and time.monotonic() < start + timeout:
@@ -123,23 +113,15 @@ class _Inbox:
 
     Once an upload has begun, Flower's `pull_messages` waits minutes for its end, and holds back
     every other reply that the same call asked for.
-
-    `came_back` has an event for each message whose node is seen to poll again, as it does after its
-    upload. Pulling then spares the SuperLink, and saves the second that Flower sleeps for when it
-    finds an upload unfinished. Slow pulls remain, since Flower itself answers for a dead node.
     """
 
-    def __init__(
-        self, grid: Grid, message_ids: list[str], came_back: Mapping[str, threading.Event]
-    ) -> None:
-        least = _SLOW_POLL_SECONDS if came_back else POLL_SECONDS
-        self.pause = max(least, len(message_ids) / _MAX_POLLS_A_SECOND)
+    def __init__(self, grid: Grid, message_ids: list[str]) -> None:
+        self.pause = max(POLL_SECONDS, len(message_ids) / _MAX_POLLS_A_SECOND)
         self._grid = grid
         self._arrived: SimpleQueue[Message | Exception] = SimpleQueue()
         self._closed = threading.Event()
         for message_id in message_ids:
-            arguments = message_id, came_back.get(message_id, threading.Event())
-            threading.Thread(target=self._pull, args=arguments, daemon=True).start()
+            threading.Thread(target=self._pull, args=(message_id,), daemon=True).start()
 
     def take(self) -> Message | None:
         try:
@@ -153,13 +135,9 @@ class _Inbox:
     def close(self) -> None:
         self._closed.set()
 
-    def _pull(self, message_id: str, came_back: threading.Event) -> None:
+    def _pull(self, message_id: str) -> None:
         try:
-            while True:
-                came_back.wait(self.pause)
-                came_back.clear()
-                if self._closed.is_set():
-                    return
+            while not self._closed.wait(self.pause):
                 for reply in self._grid.pull_messages([message_id]):
                     self._arrived.put(reply)
                     return
@@ -171,18 +149,13 @@ def _signed_on(grid: Grid) -> dict[int, str]:
     return {node.node_id: node.last_activated_at for node in grid.get_nodes()}
 
 
-def _keys(grid: Grid) -> dict[int, str]:
-    """Each node's public key, as its calls give it."""
-    return {node.node_id: b64encode(node.public_key).decode() for node in grid.get_nodes()}
-
-
 class Uploads:
     """The uploads of these sites' nodes, from now on. Without our nginx there are none to see."""
 
     def __init__(self, grid: Grid, nodes: Mapping[str, int]) -> None:
         path = os.environ.get(ACCESS_LOG_VARIABLE)
         self._log = AccessLog(Path(path)) if path else None
-        keys = _keys(grid)
+        keys = {node.node_id: b64encode(node.public_key).decode() for node in grid.get_nodes()}
         self._sites = {keys[node]: site for site, node in nodes.items() if node in keys}
         self._announced: set[tuple[str, str]] = set()
 

@@ -10,18 +10,12 @@ INTERNAL_HOST = "localhost"
 MAX_MEBIBYTES = 64
 """The largest call that a site can make, and so its largest reply."""
 
-POLL_SOCKET = "polls.sock"
-POLL_SOCKET_VARIABLE = "DISTSI_POLL_SOCKET"
-"""Tells a ServerApp, through its environment, where nginx shows it the nodes' polls."""
-KEY_HEADER = "Claimed-Key"
-MAX_HOLD_SECONDS = 5
-"""The longest that a poll waits. Its signature ages meanwhile, as if the site's clock were slow."""
-
 # Flower's fleet API also has register-node and unregister-node, which are for the centre alone.
 _FLEET_CALLS = (
     "activate-node",
     "deactivate-node",
     "send-node-heartbeat",
+    "pull-messages",
     "push-messages",
     "get-run",
     "get-fab",
@@ -99,24 +93,6 @@ http {{
         location / {{
             return 404;
         }}{locations}
-        # A running study holds a poll here until it has the node's next message.
-        location = /v1/fleet/pull-messages {{
-            proxy_pass http://unix:{POLL_SOCKET}:/;
-            proxy_pass_request_headers off;
-            proxy_pass_request_body off;
-            proxy_set_header {KEY_HEADER} $http_flwr_public_key;
-            proxy_read_timeout {MAX_HOLD_SECONDS}s;
-            # The body is kept for the SuperLink. It is only a node's number.
-            proxy_request_buffering on;
-            client_max_body_size 1k;
-            # The study never answers: it hangs up, or is not there.
-            error_page 502 504 = @poll;
-            error_log stderr emerg;
-        }}
-        location @poll {{
-            rewrite ^ /v1/fleet/pull-messages? break;
-            proxy_pass https://127.0.0.1:{settings.control_port};
-        }}
     }}
 }}
 """

@@ -12,8 +12,6 @@ import yaml
 
 from distsi_flower import analyze, load_results
 from distsi_flower.federation import certificates
-from distsi_flower.federation.proxy import POLL_SOCKET, POLL_SOCKET_VARIABLE
-from distsi_flower.strategies.long_polling import LongPolling
 from federation_harness import Federation, Service, distsi, ends_with, succeed, write_foreign_app
 from support import (
     MARKER,
@@ -113,22 +111,6 @@ def test_the_sites_port_reaches_only_the_fleet_api(federation, path):
     authority = federation.root / "authority.pem"
     assert status(federation.port, authority, "/v1/fleet/pull-messages") == 401
     assert status(federation.port, authority, path) == 404
-
-
-def test_nginx_shows_a_study_the_polls_and_passes_on_one_that_is_held_too_long(
-    federation, monkeypatch
-):
-    monkeypatch.chdir(federation.centre / "federation" / "work")
-    monkeypatch.setenv(POLL_SOCKET_VARIABLE, POLL_SOCKET)
-    key = certificates.as_flower_sends((federation.root / "a" / "site" / "a.pub").read_text())
-    console, polling = federation.nodes["a"].log.read_text(), LongPolling()
-    with polling:
-        came_back = polling.release([key])[key]
-        for _ in range(2):
-            assert came_back.wait(60)
-            came_back.clear()
-    assert "retrying" not in federation.nodes["a"].log.read_text().removeprefix(console)
-    assert POLL_SOCKET not in federation.hub.log.read_text()
 
 
 def test_everything_listens_on_loopback(federation):

@@ -19,7 +19,6 @@ import yaml
 
 from distsi_flower.engines.deployment import route, supernode
 from distsi_flower.federation import certificates
-from distsi_flower.federation.proxy import MAX_HOLD_SECONDS
 from distsi_flower.processes.children import free_port
 from distsi_flower.site.folder import SiteFolder
 from support import hospitals
@@ -266,5 +265,4 @@ def test_the_limits_on_the_clock_are_flowers():
     from flwr.common.constant import SYSTEM_TIME_TOLERANCE, TIMESTAMP_TOLERANCE
 
     assert route.MAX_SECONDS_AHEAD == SYSTEM_TIME_TOLERANCE
-    oldest = route.MAX_SECONDS_BEHIND + MAX_HOLD_SECONDS
-    assert oldest == SYSTEM_TIME_TOLERANCE + TIMESTAMP_TOLERANCE
+    assert route.MAX_SECONDS_BEHIND == TIMESTAMP_TOLERANCE

@@ -17,10 +17,7 @@ from distsi_flower.federation.settings import HttpProxy, Invitation, address
 
 MAX_SECONDS_AHEAD = 5
 MAX_SECONDS_BEHIND = 300
-"""Flower refuses a call that was signed by a clock further than these from the centre's.
-
-It allows 305 seconds behind, but a poll may spend five of them waiting at the centre.
-"""
+"""Flower refuses a call that was signed by a clock further than these from the centre's."""
 
 _TIMEOUT_SECONDS = 30
 _HTTPS_PORT = 443

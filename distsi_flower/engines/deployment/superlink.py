@@ -15,13 +15,7 @@ from distsi_flower.errors import FederationError, InputError
 from distsi_flower.federation.access_log import ACCESS_LOG_VARIABLE, AccessLog, Call
 from distsi_flower.federation.centre_folder import TRANSCRIPTS_VARIABLE, CentreFolder
 from distsi_flower.federation.certificates import as_flower_sends
-from distsi_flower.federation.proxy import (
-    INTERNAL_HOST,
-    POLL_SOCKET,
-    POLL_SOCKET_VARIABLE,
-    listening_addresses,
-    nginx_config,
-)
+from distsi_flower.federation.proxy import INTERNAL_HOST, listening_addresses, nginx_config
 from distsi_flower.federation.settings import CentreSettings, address
 from distsi_flower.processes.children import ProcessTree, comes_to_listen, listener, process_tree
 from distsi_flower.processes.sandbox import private_environment
@@ -51,7 +45,6 @@ def serve_centre(centre: CentreFolder, say: Callable[[str], None]) -> NoReturn:
         environment = private_environment(centre.work) | {
             TRANSCRIPTS_VARIABLE: str(centre.transcripts),
             ACCESS_LOG_VARIABLE: str(centre.access_log),
-            POLL_SOCKET_VARIABLE: str(centre.work / POLL_SOCKET),
         }
         with process_tree(environment, centre.work, grace=10, lock=lock) as tree:
             _serve(centre, nginx, tree, say)
