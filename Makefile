@@ -1,15 +1,22 @@
 PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/installed
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test test-deployment test-random test-ray test-stroke test-install lint docs experiments bench
+.PHONY: install constraints demo test test-deployment test-random test-ray test-stroke test-install \
+	test-newest-python lint docs experiments bench
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml
+$(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(PIP_INSTALL) --editable '.[dev]'
 	touch $@
+
+# It keeps each pin that is still in range. It needs a .venv, but cannot first bring it up to date.
+constraints:
+	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command 'make constraints' --output-file constraints.txt $(UPGRADE)
 
 demo: $(INSTALLED)
 	$(BIN)/distsi demo --engine simulation
@@ -34,6 +41,10 @@ test-stroke: $(INSTALLED)
 test-install: $(INSTALLED)
 	$(BIN)/pytest -m slow tests/test_install.py
 
+# Needs the last Python of pyproject.toml's classifiers on PATH, or else micromamba to fetch it.
+test-newest-python: $(INSTALLED)
+	$(BIN)/pytest -m slow tests/test_newest_python.py
+
 # import-linter does not follow package-dir, so it checks a copy laid out as the wheel is.
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -56,7 +67,7 @@ experiments: $(INSTALLED)
 
 # Needs nginx, and R with glmnet, as from `apt install nginx-light r-cran-glmnet`.
 bench: $(INSTALLED) build/lifelines/installed
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	$(PIP_INSTALL) --editable '.[bench]'
 	PYTHONPATH=tests $(BIN)/python -m benchmarks $(ONLY)
 
 build/lifelines/installed:

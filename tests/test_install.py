@@ -44,8 +44,9 @@ def installed(request, folder, wheel):
     # Older pips refuse a git URL that has no host.
     repository = ROOT.as_uri().replace("file://", "git+file://localhost")
     url = wheel.as_uri() if request.param == "wheel" else repository
+    requirement = f"distsi-flower[simulation] @ {url}"
     run("env/bin/pip", "uninstall", "--yes", "distsi-flower", cwd=folder)
-    run("env/bin/pip", "install", f"distsi-flower[simulation] @ {url}", cwd=folder)
+    run("env/bin/pip", "install", "-c", "clone/constraints.txt", requirement, cwd=folder)
     return folder / "env/bin/distsi"
 
 

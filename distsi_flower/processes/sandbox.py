@@ -31,7 +31,8 @@ def require_ray(user: str) -> None:
     if find_spec("ray") is None:
         raise InputError(
             f"{user} needs Ray, which is not installed. Run "
-            f"`pip install 'flwr[simulation]=={FLOWER_RELEASE}'`, or do without it."
+            f"`pip install 'flwr[simulation]=={FLOWER_RELEASE}'` on Python 3.14 or earlier, or do "
+            "without it."
         )
 
 
