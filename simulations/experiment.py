@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt, PrivateAttr
@@ -30,15 +30,7 @@ Design = (
     PaperDesign | UnlikeHospitals | RareLevels | Misspecified | Curved | OwnSites | LotteryDesign
 )
 
-_DESIGNS: dict[str, type[Design]] = {
-    "paper": PaperDesign,
-    "unlike": UnlikeHospitals,
-    "rare": RareLevels,
-    "misspecified": Misspecified,
-    "curved": Curved,
-    "own": OwnSites,
-    "lottery": LotteryDesign,
-}
+_DESIGNS = {each.model_fields["kind"].default: each for each in get_args(Design)}
 _SET_BY_THE_EXPERIMENT = ("method", "sites", "outcome", "family", "time", "entry", "seed")
 
 

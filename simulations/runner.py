@@ -86,4 +86,4 @@ def _failures(runs: pd.DataFrame) -> list[str]:
         f"{method} failed {n} times: {error}"
         for (method, error), n in counts.most_common(_MAX_FAILURES_SHOWN)
     ]
-    return lines + ["runs.csv has every failure."] * (len(counts) > len(lines))
+    return [*lines, "runs.csv has every failure."] if len(counts) > len(lines) else lines

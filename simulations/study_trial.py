@@ -28,9 +28,8 @@ from .draws import Draw
 from .terms import with_terms
 from .truth import selected_model_truth
 
-CORRECTED = tuple(METHODS)
 _BASELINES = {"splitting": "mle", "naive": "mle", "sandwich": "robust"}
-STUDY_METHODS = (*CORRECTED, *_BASELINES)
+STUDY_METHODS = (*METHODS, *_BASELINES)
 
 # A term is rare if it is 0 or 1, and under this share of the rows have one of the two.
 _RARE = 0.05
@@ -60,7 +59,7 @@ def study_trial(
 ) -> dict[str, Tally]:
     """Every method sees the same rows."""
     # Methods that take the rows alike share the sites, so that each fits its Lasso once.
-    shared = policy.model_copy(update={"max_rounds": len(CORRECTED) * policy.max_rounds})
+    shared = policy.model_copy(update={"max_rounds": len(METHODS) * policy.max_rounds})
     sites: dict[str, dict[str, Site]] = {}
 
     def run(method: str) -> RunRecord:

@@ -96,12 +96,11 @@ def lottery(
 
 
 def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryRecord:
-    design = own_design(settings.as_study(), {SITE: source}, logs)
+    design = own_design(settings.as_study(), SITE, source, logs)
     settings = settings.model_copy(update={"dispersion": design.study.dispersion})
-    rows, has_intercept = design.rows[SITE], settings.intercept == "site"
-    family = FAMILIES[settings.family]
+    family, has_intercept = FAMILIES[settings.family], settings.intercept == "site"
     part = Sample.of(
-        family, rows.x, rows.y, rows.offset, has_intercept=has_intercept, overwrite_x=True
+        family, design.x, design.y, design.offset, has_intercept=has_intercept, overwrite_x=True
     )
     if not part.is_informative:
         raise InputError(f"The outcome {settings.outcome!r} does not vary. Check it, and `event`.")
@@ -124,7 +123,7 @@ def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryReco
         release=installed_release(),
         lottery=settings,
         rows=part.rows,
-        rows_dropped=rows.dropped,
+        rows_dropped=design.dropped,
         references=design.references,
         coefficients=sorted(terms, key=lambda each: (each.p_value, -each.selected)),
         warnings=warnings,

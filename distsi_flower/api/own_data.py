@@ -31,20 +31,15 @@ _OPEN = Policy(min_patients=1)
 
 
 @dataclass(frozen=True)
-class Rows:
+class OwnDesign:
+    """An OwnDesign holds one table's usable rows, as the `study`'s describe rounds settle them."""
+
+    study: Study
+    plan: Plan
     x: Floats
     y: Floats
     offset: Floats
     dropped: int
-
-
-@dataclass(frozen=True)
-class OwnDesign:
-    """The `study` as its describe rounds settle it, with its `plan` and each site's `rows`."""
-
-    study: Study
-    plan: Plan
-    rows: dict[str, Rows]
     references: dict[str, str]
     warnings: list[str]
 
@@ -61,14 +56,13 @@ class OwnColumns:
     fixed: dict[str, Floats]
 
 
-def own_design(study: Study, sources: Mapping[str, Source], logs: Path | None = None) -> OwnDesign:
-    state, cohorts = _agree(study, sources, logs)
-    plan, rows = state.plan, {}
-    for name, cohort in cohorts:
-        table, kept = cohort.table, cohort.rows
-        x = CohortDesign(cohort, plan.terms).matrix(kept)
-        rows[name] = Rows(x, table.y[kept], table.offset[kept], len(table.y) - len(kept))
-    return OwnDesign(state.study, plan, rows, state.design.references, state.all_warnings())
+def own_design(study: Study, name: str, source: Source, logs: Path | None) -> OwnDesign:
+    state, cohorts = _agree(study, {name: source}, logs)
+    ((_, cohort),) = cohorts
+    table, kept = cohort.table, cohort.rows
+    x = CohortDesign(cohort, state.plan.terms).matrix(kept)
+    rows = x, table.y[kept], table.offset[kept], len(table.y) - len(kept)
+    return OwnDesign(state.study, state.plan, *rows, state.design.references, state.all_warnings())
 
 
 def own_columns(study: Study, sources: Mapping[str, Source]) -> tuple[Plan, dict[str, OwnColumns]]:
@@ -105,7 +99,7 @@ def _agree(
     state = coordinator.state
 
     def cohorts() -> Iterator[tuple[str, Cohort]]:
-        # Under secure sums, the describe round lets a site stay although it has too few rows.
+        # A site with too few rows may stay in a study that needs only totals over the sites.
         for name in state.sites.names:
             if not state.descriptions[name].has_enough_rows:
                 continue

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -13,7 +13,6 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from distsi_flower.errors import InputError
-from distsi_flower.phrases import quoted
 from distsi_flower.results.study import Results, record_of
 from distsi_flower.settings.fields import given_keys
 from distsi_flower.spelling import fold, label_of
@@ -336,28 +335,15 @@ def _labelled(values: ArrayLike, name: str, rows: int) -> tuple[Indices, list[An
 
 def _by_column(results: Results, columns: list[str]) -> tuple[Mask, Floats]:
     """Return whether each column was selected, and its slope."""
-    categories = set(map(fold, record_of(results).references))
+    record, positions = record_of(results), {fold(name): j for j, name in enumerate(columns)}
+    categories = set(map(fold, record.references))
     support, slopes = np.zeros(len(columns), dtype=bool), np.zeros(len(columns))
-    for term, estimate in results.params.items():
-        j = _column_of(str(term), columns, categories)
-        support[j], slopes[j] = True, np.nan if fold(columns[j]) in categories else estimate
+    for row in record.coefficients:
+        column = fold(row.column or row.term)
+        has_slope = column not in categories and row.estimate is not None
+        support[positions[column]] = True
+        slopes[positions[column]] = row.estimate if has_slope else np.nan
     return support, slopes
-
-
-def _column_of(term: str, columns: list[str], categories: Collection[str]) -> int:
-    """Return the position of a term's column. A level's term is called `column=level`."""
-    key = fold(term)
-    found = [
-        j
-        for j, name in enumerate(map(fold, columns))
-        if (key.startswith(f"{name}=") if name in categories else key == name)
-    ]
-    if len(found) > 1:
-        raise InputError(
-            f"The term {term!r} could belong to any of {quoted(columns[j] for j in found)}. "
-            "Rename the column that has `=` in its name."
-        )
-    return found[0]
 
 
 def _warnings_of(results: Results, rows: int) -> Iterable[str]:

@@ -48,26 +48,27 @@ def run_on(options: EngineOptions, job: "Job") -> "RunRecord":
         if getattr(options, option) and options.engine not in engines:
             choices = " or ".join(f"`--engine {engine}`" for engine in engines)
             raise InputError(f"To use `--{option}`, you need {choices}.")
-    return _ENGINES[options.engine](options, job)
+    if options.engine == Engine.local:
+        from distsi_flower.engines.local import run_locally
 
+        return run_locally(job)
+    if options.engine == Engine.simulation:
+        from distsi_flower.engines.simulation import run_simulation
 
-def _run_locally(options: EngineOptions, job: "Job") -> "RunRecord":
-    from distsi_flower.engines.local import run_locally
-
-    return run_locally(job)
-
-
-def _run_simulated(options: EngineOptions, job: "Job") -> "RunRecord":
-    from distsi_flower.engines.simulation import run_simulation
-
-    return run_simulation(job)
+        return run_simulation(job)
+    if job.policy or job.site_logs:
+        raise InputError(
+            "A deployed site has its own policy and logs. Omit `--policy` and `--site-logs`."
+        )
+    run = _run_deployed if options.engine == Engine.deployment else _run_by_files
+    with site_log_advice("The site's data manager has the detail, in its logs/site.private.log."):
+        return run(options, job)
 
 
 def _run_deployed(options: EngineOptions, job: "Job") -> "RunRecord":
     from distsi_flower.engines.deployment.run import run_deployed
     from distsi_flower.flower.run_config import DEFAULT_WAIT
 
-    _refuse_options_of_sites(job)
     if math.isnan(options.wait or 0):
         raise InputError("`--wait` is not a number. Give it in seconds.")
     centre = open_centre(options.federation or DEFAULT_FOLDER)
@@ -77,33 +78,12 @@ def _run_deployed(options: EngineOptions, job: "Job") -> "RunRecord":
 def _run_by_files(options: EngineOptions, job: "Job") -> "RunRecord":
     from distsi_flower.engines.files.at_centre import run_by_files
 
-    _refuse_options_of_sites(job)
     if options.exchange is None:
         raise InputError("`--engine files` needs a folder for the files. Add `--exchange DIR`.")
-    with site_log_advice("The site's data manager has the detail, in its logs/site.private.log."):
-        record = run_by_files(
-            job,
-            open_centre(options.federation or DEFAULT_FOLDER),
-            options.exchange,
-            warn=warn,
-            restart=options.restart,
-            without=options.without or (),
-        )
+    centre, without = open_centre(options.federation or DEFAULT_FOLDER), options.without or ()
+    record = run_by_files(
+        job, centre, options.exchange, warn=warn, restart=options.restart, without=without
+    )
     if record is None:
         raise typer.Exit(WAITING)
     return record
-
-
-def _refuse_options_of_sites(job: "Job") -> None:
-    if job.policy or job.site_logs:
-        raise InputError(
-            "A deployed site has its own policy and logs. Omit `--policy` and `--site-logs`."
-        )
-
-
-_ENGINES = {
-    Engine.local: _run_locally,
-    Engine.simulation: _run_simulated,
-    Engine.deployment: _run_deployed,
-    Engine.files: _run_by_files,
-}

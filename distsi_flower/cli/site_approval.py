@@ -93,8 +93,9 @@ def _uses(study: Study) -> Iterator[str]:
         *(f"the {kind} of {column}" for column, kind in study.transform.items()),
         *(f"a curve in {column}" for column in study.splines),
         *(f"the product of {one} and {other}" for one, other in study.interactions),
-        *["a mark for each missing cell"] * study.keeps_incomplete,
     ]
+    if study.keeps_incomplete:
+        built.append("a mark for each missing cell")
     if built:
         yield f"Terms that it builds: {joined(built)}."
 

@@ -39,17 +39,9 @@ def write_connection(home: Path, connection: Mapping[str, object]) -> None:
 def prepare_run(home: Path, connection: Mapping[str, object], config: RunConfig) -> list[str]:
     """Write what `flwr run` needs into a private `home`, and return the command."""
     write_connection(home, connection)
-    _write_toml(home / "run.toml", asdict(config))
+    _write_toml(run := home / "run.toml", asdict(config))
     app = write_app(home / "app")
-    return [
-        "flwr",
-        "run",
-        str(app),
-        CONNECTION,
-        "--stream",
-        "--run-config",
-        str(home / "run.toml"),
-    ]
+    return ["flwr", "run", str(app), CONNECTION, "--stream", "--run-config", str(run)]
 
 
 def follow(

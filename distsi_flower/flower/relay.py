@@ -3,26 +3,20 @@
 import json
 import sys
 from contextlib import suppress
-from typing import NamedTuple
 
 _MARK = "distsi-relay "
 
 
-class Event(NamedTuple):
-    """`kind` is "progress", "transcript", "outcome", or the name of one of our errors."""
-
-    kind: str
-    text: str
-
-
 def send(kind: str, text: str) -> None:
+    """Print an event: "progress", "transcript", "outcome", or the name of one of our errors."""
     # One write, so that another thread's output cannot land inside the line.
     sys.stdout.write(f"\n{_MARK}{json.dumps([kind, text])}\n")
     sys.stdout.flush()
 
 
-def parse(line: str) -> Event | None:
+def parse(line: str) -> tuple[str, str] | None:
     if line.startswith(_MARK):
         with suppress(ValueError):  # A crash can cut a line short.
-            return Event(*json.loads(line.removeprefix(_MARK)))
+            kind, text = json.loads(line.removeprefix(_MARK))
+            return kind, text
     return None

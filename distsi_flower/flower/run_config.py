@@ -15,31 +15,16 @@ DEFAULT_WAIT = 600.0
 
 @dataclass(frozen=True)
 class RunConfig:
-    """The settings of one Flower run."""
+    """A RunConfig holds the settings of one Flower run. `pyproject.toml` describes each key."""
 
     study: str = ""
-    """The path of a study file, or a study as JSON. Empty for the demo."""
-
     out: str = ""
-    """The folder for the result files. Empty for none."""
-
     relay: bool = False
-    """Whether the ServerApp reports to `distsi run`, and not to a person."""
-
     check: bool = False
-    """Whether to stop after the describe rounds, for `distsi check`."""
-
     wait: float = DEFAULT_WAIT
-    """The seconds to wait for a site to connect, or to answer."""
-
     resume: str = ""
-    """The path of a transcript whose finished rounds need not be asked again."""
-
     policy: str = ""
-    """For simulated nodes only: the keys of their policy, as YAML."""
-
     logs: str = ""
-    """For simulated nodes only: the folder for their logs."""
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:

@@ -90,6 +90,12 @@ def test_coefficients_follow_the_columns_past_those_left_out():
     assert selector.transform(x).equals(x[["ward", "x1", "x0"]])
 
 
+def test_a_column_that_is_named_like_a_level_is_not_taken_for_it():
+    selector = fitted(X.assign(**{"ward=west": 0}), exclude=["ward=west"])
+    assert "ward=west" in selector.results_.params
+    np.testing.assert_array_equal(selector.coef_, [*fitted().coef_, 0])
+
+
 def test_a_category_of_numbers_has_no_slope():
     x = X.assign(ward=X["ward"].map({"east": 1, "north": 2, "west": 3}))
     selector = fitted(x, categorical=["ward"])
@@ -132,7 +138,6 @@ def test_labels_of_the_outcome_need_an_event():
         ({"x": X.assign(X0=1)}, "'x0' and 'X0'"),
         ({"x": X.rename(columns={"x0": 0})}, "Only some of the column names"),
         ({"x": X["x0"]}, "2-D array"),
-        ({"x": X.assign(**{"ward=west": 0}), "exclude": ["ward=west"]}, "could belong to"),
         ({"y": Y[::-1]}, "`X` and `y` have different indexes"),
         ({"x": X.to_numpy(), "sites": SITES[::-1]}, "`y` and `sites` have different indexes"),
         ({"y": Y.to_numpy()[1:]}, "one value for each row"),

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from re import search
 
-from distsi_flower.errors import DistSIError, FederationError, site_log_advice
+from distsi_flower.errors import DistSIError, FederationError
 from distsi_flower.federation.centre_folder import CentreFolder
 from distsi_flower.flower.run_config import RunConfig
 from distsi_flower.phrases import quoted
@@ -36,10 +36,7 @@ def run_deployed(job: Job, centre: CentreFolder, *, wait: float, resume: Path | 
         resume=str(resume.absolute()) if resume else "",
     )
     job.progress(f"Sending the study to the federation, for {quoted(sites)}")
-    with (
-        tempfile.TemporaryDirectory(prefix="distsi-") as home,
-        site_log_advice("The site's data manager has the detail, in its logs/site.private.log."),
-    ):
+    with tempfile.TemporaryDirectory(prefix="distsi-") as home:
         return _Run(job, centre).submit(config, Path(home))
 
 
