@@ -1,4 +1,4 @@
-"""A site's side of Flower: the ClientApp that wraps its private data."""
+"""A site's side of Flower is the ClientApp, which wraps its private data."""
 
 from .client_app import app, make_client_app
 

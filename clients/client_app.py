@@ -1,4 +1,4 @@
-"""The ClientApp. It passes each request to a Site, and keeps only the tally of rounds answered."""
+"""The ClientApp passes each request to a Site, and keeps only the tally of rounds answered."""
 
 import gc
 from collections.abc import Callable

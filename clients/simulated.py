@@ -1,4 +1,4 @@
-"""The sites that a simulated node hosts. A deployed node never loads this."""
+"""A simulated node hosts some of the study's sites. A deployed node never loads this module."""
 
 from functools import lru_cache
 
@@ -39,7 +39,7 @@ def simulated_sites(context: Context, run_config: RunConfig) -> dict[str, Site]:
 
 @lru_cache(maxsize=1)
 def _sources(run_config: RunConfig, fingerprint: str) -> dict[str, Source]:
-    """One process plays many nodes, and would read a file that holds all sites for each."""
+    """Return the sites' sources, cached so that one process's nodes read a shared file once."""
     if run_config.study:
         return site_sources(run_config.load_study())
     from distsi_flower import demo

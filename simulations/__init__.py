@@ -1,4 +1,4 @@
-"""Simulated studies whose truth is known, and the experiments that measure the methods on them."""
+"""Experiments measure the methods on simulated studies, whose truth is known."""
 
 from .designs import PaperDesign, RareLevels, UnlikeHospitals
 from .experiment import Experiment, load_experiment

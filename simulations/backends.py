@@ -1,4 +1,4 @@
-"""Running an experiment's tasks in parallel: in processes on this machine, or on Ray."""
+"""A backend runs an experiment's tasks in parallel: in processes on this machine, or on Ray."""
 
 import logging
 import os
@@ -18,7 +18,7 @@ _TASKS_PER_RAY_WORKER = 8
 
 
 def in_parallel(tasks: Sequence[Callable[[], T]], backend: str, jobs: int | None) -> Iterator[T]:
-    """The tasks' results, in any order."""
+    """Yield the tasks' results, in any order."""
     calls = [delayed(_on_one_thread)(task) for task in tasks]
     if not calls:
         return
@@ -33,14 +33,14 @@ def in_parallel(tasks: Sequence[Callable[[], T]], backend: str, jobs: int | None
 
 
 def _on_one_thread(task: Callable[[], T]) -> T:
-    """Threads would contend with the other runs, and their number changes the rounding."""
+    """Run a task on one BLAS thread. More would contend, and would change the rounding."""
     with one_blas_thread():
         return task()
 
 
 @contextmanager
 def _ray() -> Iterator[int]:
-    """Join the cluster that RAY_ADDRESS names, or start a private one. Yields its cores."""
+    """Join the cluster that RAY_ADDRESS names, or start a private one, and yield its cores."""
     require_ray("`backend: ray`")
     before = dict(os.environ)
     with private_home() as home:

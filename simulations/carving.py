@@ -1,8 +1,8 @@
-"""Multi-carving's test (Schultheiss, Renaux and Bühlmann, 2021), by MCMC. Gaussian, known variance.
+"""Multi-carving (Schultheiss, Renaux and Bühlmann, 2021) is for Gaussian rows of known variance.
 
 Write b for the least-squares fit on the selected terms. The subsample's own fit is b + Cw, with
 w standard normal and independent of b, and the selection event is that each Lasso coefficient
-keeps its sign. To test term j, all of b is held fixed but b_j. The sampler moves w by hit-and-run
+keeps its sign. To test term j, all of b is held fixed but b_j. MCMC moves w by hit-and-run
 and b_j by Gibbs steps, for all terms and all chains at once.
 """
 
@@ -63,7 +63,7 @@ def _two_sided_p_values(
     rng: np.random.Generator,
     steps: int,
 ) -> Floats:
-    """Each `slack` must stay positive. `by_statistic` and `by_noise` say how it moves."""
+    """Sample p-values, keeping `slack` positive as it moves `by_statistic` and `by_noise`."""
     terms = len(observed)
     observed = np.tile(observed, CHAINS)
     statistics = observed.copy()

@@ -1,4 +1,4 @@
-"""The Cox fit to unlimited rows of a population. It shares no code with the product's.
+"""This module fits Cox's model to unlimited rows, and shares no code with the product's fit.
 
 With unlimited rows, every time has unlimited ties. Efron's rule takes their weight D out of the
 risk set's weight R in equal steps, so its sum becomes an integral: each event costs the mean of
@@ -24,7 +24,7 @@ _TOLERANCE = 1e-9
 
 
 def cox_limit(x: Floats, offset: Floats, strata: Sequence[Exits]) -> Floats:
-    """The coefficients. `x` and `offset` have the rows of each stratum in turn."""
+    """Return the coefficients. `x` and `offset` have the rows of each stratum in turn."""
     ends = np.cumsum([each.events.shape[1] for each in strata])[:-1]
     parts = list(zip(np.split(x, ends), np.split(offset, ends), strata, strict=True))
     point, step, best = np.zeros(x.shape[1]), np.zeros(x.shape[1]), -np.inf
@@ -43,7 +43,7 @@ def cox_limit(x: Floats, offset: Floats, strata: Sequence[Exits]) -> Floats:
 
 
 def _likelihood(x: Floats, eta: Floats, exits: Exits) -> tuple[float, Floats, Floats]:
-    """One stratum's log partial likelihood, score and information."""
+    """Return one stratum's log partial likelihood, score and information."""
     nodes, weights = leggauss(_QUADRATURE_POINTS)
     u, eta = (nodes + 1) / 2, eta - eta.max()
     risks, by_row = np.exp(eta), exits.events.sum(axis=0)

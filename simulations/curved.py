@@ -1,4 +1,4 @@
-"""A simulated trial that needs a spline, an interaction and indicators of missing cells."""
+"""The curved design needs a spline, an interaction and indicators of missing cells."""
 
 from typing import Annotated, Literal
 
@@ -29,7 +29,7 @@ _NULL_PAIRS = [
 
 
 class Curved(Settings):
-    """A trial in which age has a curve, CRP acts by its log, and the drug's effect differs by sex.
+    """In this trial age has a curve, CRP acts by its log, and the drug's effect differs by sex.
 
     Each predictor but the arm lacks the share `missing` of its cells. The cells of CRP are missing
     more often where it is low, and the others by chance. The truth is that of a far larger draw
@@ -64,7 +64,7 @@ class Curved(Settings):
         return Draw(tables, keys, population, means, signals, nulls)
 
     def _patients(self, rng: np.random.Generator, rows: int) -> tuple[pd.DataFrame, Floats]:
-        """One site's predictors with their gaps, and the effect of their complete values."""
+        """Draw one site's predictors with their gaps, and the effect of their full values."""
 
         def category(shares: dict[str, float]) -> "pd.Categorical[str]":
             codes = rng.choice(len(shares), rows, p=list(shares.values()))

@@ -1,4 +1,4 @@
-"""Simulated consortia."""
+"""Each design here draws a simulated consortium of hospitals."""
 
 from dataclasses import replace
 from typing import Annotated, Literal, Self
@@ -19,7 +19,7 @@ Rows = Annotated[int, Field(ge=10, le=10**7)]
 
 
 class PaperDesign(Settings):
-    """Section 6 of the paper: alike sites, one of them held out, and a few signals.
+    """The design of the paper's section 6 has alike sites, one held out, and a few signals.
 
     The signals are ±√(2·strength·log p), on columns of unit norm over all rows. The selecting
     sites share `selecting_rows`. With a `group_size`, columns are correlated within groups alone.
@@ -87,7 +87,7 @@ class PaperDesign(Settings):
 
 
 class UnlikeHospitals(Settings):
-    """Forty columns, half of them binary with a prevalence of 2-40%, and six effects.
+    """This design has forty columns, half binary with a prevalence of 2-40%, and six effects.
 
     Correlation, spread, prevalence and baseline all differ by site. There are `sites_of_each`
     hospitals of each size in `rows`.
@@ -112,7 +112,7 @@ class UnlikeHospitals(Settings):
 
 
 class RareLevels(Settings):
-    """Six hospitals of 250 rows, where the sites' policy has much to do.
+    """This design has six hospitals of 250 rows, whose rare levels set off the sites' guards.
 
     A diagnosis has levels down to 1%, and each of the `flags` has a prevalence of 0.3-3%. Rare
     levels have the largest effects.
@@ -148,7 +148,7 @@ class RareLevels(Settings):
 
 
 def six_effects(rng: np.random.Generator) -> Floats:
-    """Of the columns of `case_mix`, three of each kind have an effect."""
+    """Draw effects for the columns of `case_mix`, three of each kind."""
     effects = np.zeros(40)
     effects[rng.choice(20, 3, replace=False)] = (0.15, -0.1, 0.05)
     effects[20 + rng.choice(20, 3, replace=False)] = (0.3, -0.2, 0.15)
@@ -156,7 +156,7 @@ def six_effects(rng: np.random.Generator) -> Floats:
 
 
 def case_mix(rng: np.random.Generator, rows: int) -> Floats:
-    """One site's twenty measurements and twenty binary columns, in that order."""
+    """Draw one site's twenty measurements and twenty binary columns, in that order."""
     x = autoregressive(rng, rows, 40, correlation=rng.uniform(0, 0.7))
     x[:, :20] *= rng.uniform(0.6, 1.6, 20)
     x[:, 20:] = x[:, 20:] < ndtri(rng.uniform(0.02, 0.4, 20))
@@ -164,5 +164,5 @@ def case_mix(rng: np.random.Generator, rows: int) -> Floats:
 
 
 def effect_scale(family: FamilyName) -> int:
-    """An outcome of 0 or 1 has at most a quarter of the information, so its effects are doubled."""
+    """Return 2 for a binary outcome, which has at most a quarter of the information, else 1."""
     return 2 if FAMILIES[family].is_binary else 1

@@ -1,4 +1,4 @@
-"""What a design draws, and the pieces from which the designs draw it."""
+"""A Draw is what a design produces. The designs share these functions to make one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +15,19 @@ from distsi_flower.stats.sample import Sample
 from .outcomes import Means, responses, site_law, true_means
 
 CLUSTER = "cluster"
-"""The column that numbers a drawn table's clusters, if it has any."""
+"""This column numbers a drawn table's clusters, if it has any."""
 
 POPULATION = 20
-"""Where the truth is that of a larger draw, it is fitted to the true means of so many times the
-rows. Its own error then adds at most a twentieth to the part of an estimate's variance that comes
-from drawing the columns."""
+"""A population has this many times the rows of a draw. The error of a truth that is fitted to it
+adds at most a twentieth to the part of an estimate's variance that comes from drawing the
+columns."""
 
 _PAPERS_MULTIPLIERS = [step / 2 for step in range(1, 11)]
 
 
 @dataclass(frozen=True)
 class Draw:
-    """The sites' `tables`, and the study `keys` that suit them.
+    """A Draw holds the sites' `tables`, and the study `keys` that suit them.
 
     The truth is the fit to the `means` of the `population`. A signal is found when any of its
     terms is. The columns in `nulls` have no effect in any model.
@@ -45,7 +45,7 @@ class Draw:
     whole_columns: "Draw | None" = None
 
     def for_method(self, name: str) -> "Draw":
-        """These rows as that method takes them. One that knows no clusters is told of none."""
+        """Return these rows as that method takes them, without clusters if it knows none."""
         if name == "robust":
             return self.whole_columns or self
         if "cluster" not in self.keys:
@@ -62,7 +62,7 @@ def column_names(count: int) -> list[str]:
 
 
 def autoregressive(rng: np.random.Generator, rows: int, columns: int, correlation: float) -> Floats:
-    """Standard normal columns, correlated by `correlation` to the power of their distance."""
+    """Draw standard normal columns, correlated by `correlation` to the power of their distance."""
     x = rng.standard_normal((columns, rows))
     x[1:] *= np.sqrt(1 - correlation**2)
     for j in range(1, columns):
@@ -93,7 +93,7 @@ def respond(
 def tuned_multiplier(
     rng: np.random.Generator, family: FamilyName, extra: Floats, effects: Floats, unit: float
 ) -> float:
-    """The t whose Lasso on half the `extra` rows best predicts the rest; of equals, the lowest."""
+    """Return the lowest multiplier whose Lasso on half the `extra` rows best predicts the rest."""
     y, half = responses(rng, family, extra @ effects), len(extra) // 2
     part = Sample.of(GLMS[family], extra[:half], y[:half], np.zeros(half), has_intercept=False)
     penalties = lasso_penalties(

@@ -1,4 +1,4 @@
-"""An experiment's settings. `docs/experiments.md` describes them for users."""
+"""An Experiment is a grid of settings. `docs/experiments.md` describes its keys."""
 
 import hashlib
 import json
@@ -36,7 +36,7 @@ _SET_BY_THE_EXPERIMENT = ("method", "sites", "outcome", "family", "time", "entry
 
 @dataclass(frozen=True)
 class Setting:
-    """One point of the grid. `labels` give its value of each varied key."""
+    """A Setting is one point of the grid. `labels` give its value of each varied key."""
 
     labels: dict[str, str]
     design: Design
@@ -47,11 +47,11 @@ class Setting:
 
     @property
     def level(self) -> float | None:
-        """The coverage that the intervals aim at."""
+        """The level is the coverage that the intervals aim at."""
         return None if isinstance(self.design, LotteryDesign) else float(self.study["level"])
 
     def key(self) -> str:
-        """Names what its runs depend on, so that only those of the same setting are resumed."""
+        """Hash what the runs depend on, so that only those of the same setting are resumed."""
         data = self.design.fingerprint() if isinstance(self.design, OwnSites) else ""
         parts = [self.design.model_dump_json(), self.study, self.seed, self.engine, data]
         if changed := self.policy.model_dump(exclude_defaults=True):
@@ -60,7 +60,7 @@ class Setting:
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def trial(self, run: int, methods: tuple[str, ...]) -> dict[str, Tally]:
-        """Run number `run` starts from the same random numbers at every setting."""
+        """Do run number `run`, which starts from the same random numbers at every setting."""
         rng = np.random.default_rng([self.seed, run])
         if isinstance(self.design, LotteryDesign):
             return lottery_trial(self.design, rng, methods)
@@ -86,7 +86,7 @@ class Experiment(Versioned):
         return tuple(each for each in self.methods if run < self.fewer_runs.get(each, self.runs))
 
     def settings(self) -> list[Setting]:
-        """Every point of the grid, each checked as far as it can be without a run."""
+        """Return every point of the grid, each checked as far as it can be without a run."""
         for key, values in self.vary.items():
             if len(set(map(_label, values))) < len(values):
                 raise InputError(f"`vary` gives {key!r} the same value twice. Remove one.")

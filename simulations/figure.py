@@ -1,4 +1,4 @@
-"""An experiment's figure: a active for each measure, over the last varied key."""
+"""An experiment's figure has a panel for each measure, over the last varied key."""
 
 import io
 import textwrap
@@ -30,7 +30,7 @@ _STYLES = {
 
 
 def figure_png(summary: pd.DataFrame, varied: list[str], level: float | None) -> bytes:
-    """There is a row of panels for each value of the other varied keys."""
+    """Draw the figure, with a row of panels for each value of the other varied keys."""
     *outer, across = varied or ["setting"]
     summary = summary if varied else summary.assign(setting="")
     groups = list(summary.groupby(outer, sort=False)) if outer else [((), summary)]

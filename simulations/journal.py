@@ -1,4 +1,4 @@
-"""The runs that an experiment has finished, on disk, so that it can resume."""
+"""A journal keeps an experiment's finished runs on disk, so that it can resume."""
 
 import json
 from pathlib import Path
@@ -12,7 +12,7 @@ _FORMAT = 1
 
 
 class Journal:
-    """`tallies` go by setting, run and method. Those of other settings are kept, and not used."""
+    """A Journal holds `tallies` by setting, run and method, even of settings no longer in use."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

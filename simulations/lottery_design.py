@@ -1,4 +1,4 @@
-"""A simulated table for the lottery."""
+"""The lottery's design draws one simulated table."""
 
 from typing import Annotated, Literal, Self
 
@@ -19,7 +19,7 @@ from .outcomes import responses
 
 
 class LotteryDesign(Settings):
-    """The paper's: one Gaussian table, with signals of ±strength·√(log p) on unit-norm columns."""
+    """The paper's Gaussian table has signals of ±strength·√(log p), on unit-norm columns."""
 
     kind: Literal["lottery"] = "lottery"
     rows: Rows = 100
@@ -37,7 +37,7 @@ class LotteryDesign(Settings):
     chain_steps: PositiveInt = STEPS
 
     def draw(self, rng: np.random.Generator) -> tuple[Sample, Mask, Lottery]:
-        """The table, which columns are signals, and the lottery's settings."""
+        """Return a table, which of its columns are signals, and the lottery's settings."""
         x = autoregressive(rng, self.rows, self.columns, self.correlation)
         x /= np.linalg.norm(x, axis=0)
         effects = np.zeros(self.columns)

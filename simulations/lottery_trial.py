@@ -1,4 +1,4 @@
-"""One run of an experiment on the lottery, beside multi-splitting and multi-carving."""
+"""A lottery trial is one run that compares the lottery, multi-splitting and multi-carving."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -21,7 +21,7 @@ from .study_trial import Tally
 def splitting_test(
     part: Sample, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
 ) -> Floats:
-    """Multi-splitting's test: Wald's, on the rows that did not select."""
+    """Return multi-splitting's p-values: Wald's, on the rows that did not select."""
     (subsample,), columns = subsamples, support(subsamples, forced)
     assert dispersion
     rest = part.on(columns).on_rows(np.setdiff1d(np.arange(part.rows), subsample.rows))
@@ -43,7 +43,7 @@ LOTTERY_TESTS: dict[str, Callable[[LotteryDesign, int], Test]] = {
 def lottery_trial(
     design: LotteryDesign, rng: np.random.Generator, methods: Sequence[str]
 ) -> dict[str, Tally]:
-    """Every method sees the same table, subsamples and selections."""
+    """Tally each method on the same table, subsamples and selections."""
     part, is_signal, settings = design.draw(rng)
     tallies: dict[str, Tally] = {}
     for method in methods:

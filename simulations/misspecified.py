@@ -1,4 +1,4 @@
-"""A simulated consortium that breaks the model's assumptions, as real hospitals do."""
+"""The misspecified design breaks the model's assumptions, as real hospitals do."""
 
 from typing import Annotated, Literal, Self
 
@@ -26,7 +26,7 @@ _TERMS = [*_NUMBERS, *(f"{column}={level}" for column in _CATEGORIES for level i
 
 
 class Misspecified(Settings):
-    """The unlike hospitals with four categories, three of them null, and up to four faults.
+    """This design gives the unlike hospitals four categories, three null, and up to four faults.
 
     A site's slope on each signal among the forty columns is off by a normal draw with `slope_sd`.
     `extra_noise` scales an unobserved term whose spread depends on three columns. A patient has
@@ -81,7 +81,7 @@ class Misspecified(Settings):
         return Draw(tables, keys, population, means, signals, nulls)
 
     def _columns(self, rng: np.random.Generator, patients: int) -> tuple[Floats, Indices]:
-        """Each visit's terms, and its level of each category: (rows, terms), (categories, rows)."""
+        """Draw each visit's terms (rows, terms), and its levels (categories, rows)."""
         numbers = case_mix(rng, patients * self.visits).T
         numbers[20:] = np.repeat(numbers[20:, :: self.visits], self.visits, axis=1)
         codes = rng.choice(len(_LEVELS), (len(_CATEGORIES), patients), p=list(_LEVELS.values()))

@@ -1,4 +1,4 @@
-"""The outcome of a simulated or redrawn row: its columns, its study keys and its true mean.
+"""A law gives a simulated or redrawn row its outcome, its study keys and its true mean.
 
 The designs know only the linear predictor. `truth.py` fits the selected model to the true means.
 """
@@ -18,7 +18,7 @@ from .survival import ENTRY, TIME, Exits, SurvivalLaw
 _QUADRATURE_POINTS = 15
 
 Means = Floats | Exits
-"""What some rows' outcomes are on average. For times, that is a chance at each time."""
+"""Means are what some rows' outcomes are on average. For times, that is a chance at each time."""
 
 
 def responses(rng: np.random.Generator, family: FamilyName, eta: Floats) -> Floats:
@@ -41,7 +41,7 @@ class GlmLaw:
 
 
 Law = GlmLaw | SurvivalLaw
-"""How a site's outcome follows from the linear predictor.
+"""A Law says how a site's outcome follows from the linear predictor.
 
 `draw` gives the outcome's columns, and `keys` name them for a study. `means` are those of a mixture
 of several linear predictors (mixture, rows).
@@ -53,7 +53,7 @@ def site_law(rng: np.random.Generator, family: FamilyName, waning: float = 0) ->
 
 
 def true_means(law: Law, eta: Floats, unobserved_sd: Floats | None = None) -> Means:
-    """The mean outcome, averaged over any unobserved normal term in the linear predictor."""
+    """Return the mean outcome, averaged over any unobserved normal term in the predictor."""
     if unobserved_sd is None or not unobserved_sd.any():
         return law.means(eta[None], np.ones(1))
     points, weights = hermegauss(_QUADRATURE_POINTS)
@@ -61,7 +61,7 @@ def true_means(law: Law, eta: Floats, unobserved_sd: Floats | None = None) -> Me
 
 
 def real_means(table: pd.DataFrame, keys: dict[str, Any]) -> Means:
-    """Real rows are their own population, so each one's true mean is its outcome."""
+    """Return real rows' outcomes as their true means, since they are their own population."""
     y = table["y"].to_numpy()
     if "time" not in keys:
         return y

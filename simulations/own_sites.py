@@ -1,4 +1,4 @@
-"""A design that redraws rows from the user's own sites."""
+"""This design redraws rows from the user's own sites."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -45,7 +45,7 @@ _FIXED = {"outcome": "y", "offset": "offset", "time": TIME, "entry": ENTRY, "clu
 
 
 class OwnSites(Settings):
-    """Each site's usable rows are the population, from which it draws with replacement.
+    """This design draws with replacement from each site's usable rows, which are the population.
 
     With `cluster` it draws whole clusters. `size` scales every site's rows. If `mixed`, each draws
     from all the sites' rows, so that slopes are common. The signals are the terms that the study
@@ -90,19 +90,19 @@ class OwnSites(Settings):
         return tables
 
     def fingerprint(self) -> str:
-        """Changes with the study or its files, so that runs on other data are never mixed."""
+        """Hash the study and its files, so that runs on other data are never mixed in."""
         return load_study(self.study).fingerprint()
 
 
 def _units(table: pd.DataFrame, real: Draw) -> Indices:
-    """For each row, the number of what is drawn: its cluster, or else the row itself."""
+    """Number what is drawn for each row: its cluster, or else the row itself."""
     if "cluster" not in real.keys:
         return np.arange(len(table))
     return np.unique(table[CLUSTER], return_inverse=True)[1]
 
 
 def _redraw(rng: np.random.Generator, units: Indices, count: int) -> tuple[Indices, Indices]:
-    """The rows of `count` units drawn with replacement, and which of those draws gave each row."""
+    """Draw `count` units with replacement. Return their rows, and which draw gave each."""
     sizes = np.bincount(units)
     drawn = rng.integers(len(sizes), size=count)
     draws = np.repeat(np.arange(count), sizes[drawn])
@@ -129,7 +129,7 @@ def _population(path: Path, fingerprint: str) -> Draw:
 
 
 def _with_whole_columns(study: Study, plan: Plan, sites: dict[str, OwnColumns]) -> Draw:
-    """The rows that `where` keeps, from which each run builds its own terms."""
+    """Return the rows that `where` keeps, from which each run builds its own terms."""
     tables, clusters = {}, 0
     for site, own in sites.items():
         fixed = {_FIXED[key]: values for key, values in own.fixed.items()}
@@ -160,7 +160,7 @@ def _with_whole_columns(study: Study, plan: Plan, sites: dict[str, OwnColumns]) 
 
 
 def _with_a_column_for_each_term(study: Study, plan: Plan, whole: Draw) -> Draw:
-    """The same rows for the methods that select single terms, which are the same in every run."""
+    """Return the same rows with a column for each term, for methods that select single terms."""
     tables = {}
     for site, table in whole.tables.items():
         terms = {

@@ -1,4 +1,4 @@
-"""Running an experiment, and writing what it found."""
+"""The runner does an experiment's runs, and writes what they found."""
 
 from collections import Counter
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""One run of an experiment on a consortium: the product's own study, judged against the truth."""
+"""A study trial is one run of the product's own study on a draw, judged against the truth."""
 
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -50,14 +50,14 @@ def study_of(draw: Draw, keys: Mapping[str, object]) -> Study:
 
 
 def carrier_of(method: str) -> str:
-    """The method whose study gives this one's numbers. A baseline comes with another's result."""
+    """Return the method whose study gives this one's numbers, as a baseline has no study."""
     return _BASELINES.get(method, method)
 
 
 def study_trial(
     draw: Draw, keys: Mapping[str, object], methods: Sequence[str], engine: str, policy: Policy
 ) -> dict[str, Tally]:
-    """Every method sees the same rows."""
+    """Tally each method on the same rows."""
     # Methods that take the rows alike share the sites, so that each fits its Lasso once.
     shared = policy.model_copy(update={"max_rounds": len(METHODS) * policy.max_rounds})
     sites: dict[str, dict[str, Site]] = {}
@@ -98,7 +98,7 @@ def study_trial(
 
 
 def _sources(tables: Mapping[str, pd.DataFrame]) -> dict[str, Source]:
-    """Many small tables are read as one and then cut, as a file with `split_by` is."""
+    """Return the sites' sources. Many small tables are read as one, and then cut by site."""
     if len(tables) <= _MOST_READ_APART:
         return {site: frame_source(table, summary_rows="none") for site, table in tables.items()}
     whole = cache(frame_source(pd.concat(tables.values()), summary_rows="none"))
@@ -112,7 +112,7 @@ def _sources(tables: Mapping[str, pd.DataFrame]) -> dict[str, Source]:
 
 
 def _terms_of_the_truth(record: ResultsRecord) -> tuple[str, ...]:
-    """Columns that are missing together have aliased indicators, for which the fit adjusts."""
+    """List the terms to fit. Aliased ones stay if they may mark cells that are missing together."""
     return tuple(
         row.term
         for row in record.coefficients
@@ -165,7 +165,7 @@ def _is_rare(term: str, population: Mapping[str, pd.DataFrame]) -> bool:
 
 
 def _beside_the_sandwich(record: ResultsRecord) -> Tally:
-    """Each interval's length over that of the same term's uncorrected one."""
+    """Tally each interval's length over that of the same term's uncorrected one."""
     if record.baselines.sandwich is None:
         return {}
     corrected, plain = (
@@ -191,7 +191,7 @@ def _null_tests(record: ResultsRecord, nulls: frozenset[str]) -> Tally:
 
 
 def _hazard_tests(record: ResultsRecord, draw: Draw) -> Tally:
-    """The tests of proportional hazards: those of every column, and those of the signals."""
+    """Tally the tests of proportional hazards, of every column and of the signals."""
     if not (tests := record.proportional_hazards):
         return {}
     alpha, terms = 1 - record.study.level, set().union(*draw.signals)
@@ -207,7 +207,7 @@ def _hazard_tests(record: ResultsRecord, draw: Draw) -> Tally:
 
 
 def _losses(record: ResultsRecord, draw: Draw) -> Tally:
-    """What the guards cost. The truth is still that of all the sites and rows."""
+    """Tally the sites and rows that the guards cost. The truth is still that of all of them."""
     rows = sum(map(len, draw.tables.values()))
     return {
         "sat_out": len(draw.tables) - sum(site.takes_part for site in record.sites),

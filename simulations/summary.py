@@ -1,4 +1,4 @@
-"""An experiment's measures, with their Monte Carlo standard errors."""
+"""The summary gives an experiment's measures, with their Monte Carlo standard errors."""
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ def summarise(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 
 def summary_text(summary: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
-    """Headings and rows, with each standard error in brackets."""
+    """Return headings and rows, with each standard error in brackets."""
     headings = [str(name) for name in summary.columns if not str(name).endswith("_se")]
 
     def text(row: pd.Series, name: str) -> str:
@@ -55,7 +55,7 @@ def _measures(runs: pd.DataFrame) -> dict[str, tuple[float, float]]:
 
 
 def _further_measures(runs: pd.DataFrame) -> dict[str, tuple[float, float]]:
-    """Those that only some designs or methods have. A journal's older runs may lack the counts."""
+    """Return the measures that only some designs, methods or releases have the counts for."""
     measures = {}
     if len(some := _having(runs, "rare_intervals")):
         covered, intervals = some["rare_covered"], some["rare_intervals"]
@@ -77,7 +77,7 @@ def _further_measures(runs: pd.DataFrame) -> dict[str, tuple[float, float]]:
 
 
 def _having(runs: pd.DataFrame, count: str) -> pd.DataFrame:
-    """The runs that have this count, or none if it is zero in all."""
+    """Return the runs that have this count, or none if it is zero in all."""
     return runs.dropna(subset=count) if count in runs and runs[count].sum() else runs.iloc[:0]
 
 
@@ -91,7 +91,7 @@ def _geometric_mean(sums_of_logs: pd.Series, counts: pd.Series) -> tuple[float, 
 
 
 def _ratio(top: pd.Series, bottom: pd.Series) -> tuple[float, float]:
-    """Intervals of one run are dependent, so the run is the unit of error."""
+    """Return a ratio of sums, and its error by runs, since one run's intervals are dependent."""
     if not bottom.sum():
         return np.nan, np.nan
     ratio = top.sum() / bottom.sum()
@@ -99,7 +99,7 @@ def _ratio(top: pd.Series, bottom: pd.Series) -> tuple[float, float]:
 
 
 def _diagnostic_odds_ratio(runs: pd.DataFrame) -> tuple[float, float]:
-    """TP·TN / (FP·FN), of the counts summed over runs."""
+    """Return TP·TN / (FP·FN) of the counts summed over runs, and its standard error."""
     found, false = runs["found"], runs["false"]
     cells = np.array([found, runs["nulls"] - false, false, runs["signals"] - found], dtype=float)
     totals, powers = cells.sum(axis=1), np.array([1, 1, -1, -1])

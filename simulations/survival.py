@@ -1,4 +1,4 @@
-"""Times to an event: how rows leave the follow-up, and a simulated site's law of those times."""
+"""This module describes how rows leave the follow-up, and draws a site's times to an event."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -9,14 +9,14 @@ from scipy.sparse import csr_array
 from distsi_flower.stats.arrays import Floats
 
 TIME, ENTRY = "time", "entry"
-"""The columns of a drawn table that hold its follow-up."""
+"""These columns of a drawn table hold its follow-up."""
 
 _MONTHS = 36
 
 
 @dataclass(frozen=True)
 class Exits:
-    """Each row's chance of an event at each time, and of `leaving` the risk set just after it.
+    """Exits are each row's chance of an event at each time, and of `leaving` just after it.
 
     Both are (times, rows). A late entry counts as leaving with a chance of -1, so the sum of
     `leaving` from a time onwards is the chance of being at risk then.
@@ -27,7 +27,7 @@ class Exits:
 
     @classmethod
     def observed(cls, event: Floats, time: Floats, entry: Floats | None = None) -> Self:
-        """Those of rows whose fate is known."""
+        """Return the exits of rows whose events and times are known."""
         times = np.unique(time[event > 0])
 
         def at_last_time_by(ends: Floats, chances: Floats) -> csr_array:
@@ -43,7 +43,7 @@ class Exits:
 
 @dataclass(frozen=True)
 class SurvivalLaw:
-    """One site's times, in whole months. Each array has an entry for each month.
+    """A SurvivalLaw draws one site's times, in whole months. Each array has an entry a month.
 
     A month's hazard is `baseline` times the exponential of `strength` times the linear predictor.
     `followed` is the chance that a patient has not been censored before it.
@@ -57,7 +57,7 @@ class SurvivalLaw:
 
     @classmethod
     def of_a_site(cls, rng: np.random.Generator, waning: float) -> Self:
-        """A Weibull baseline, a length of follow-up and a rate of dropping out, all its own.
+        """Draw a site's Weibull baseline, length of follow-up and rate of dropping out.
 
         Effects go from 1 + `waning` times their size to 1 - `waning` times it in three years.
         """

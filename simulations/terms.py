@@ -1,4 +1,4 @@
-"""A run's terms on the rows of its population, built as the manual defines them.
+"""This module builds a run's terms on the rows of its population, as the manual defines them.
 
 Knots and filling values differ from run to run, so they come from the run's own results. Nothing
 here uses the code by which a site builds its terms.
@@ -28,7 +28,7 @@ _TRANSFORMS: dict[str | None, Callable[[Floats], Floats]] = {
 def with_terms(
     record: ResultsRecord, population: Mapping[str, pd.DataFrame]
 ) -> dict[str, pd.DataFrame]:
-    """Each table as the run's selected terms, and its offset.
+    """Return each table as the run's selected terms, and its offset.
 
     If a run drew none of a column's few gaps, its coefficient is still the effect among those who
     have a value. So the tables also have every indicator of missing cells that the run lacks.
@@ -85,7 +85,7 @@ def _main_terms(record: ResultsRecord, table: pd.DataFrame, column: str) -> Term
 
 
 def _bend(x: Floats, knots: Floats, k: int) -> Floats:
-    """A restricted cubic spline's term, as a sum of three truncated cubes."""
+    """Return a restricted cubic spline's term, as a sum of three truncated cubes."""
     own, before, last = (np.maximum(x - knot, 0) ** 3 for knot in knots[[k, -2, -1]])
     tail = last * (knots[-2] - knots[k]) - before * (knots[-1] - knots[k])
     return np.asarray((own + tail / (knots[-1] - knots[-2])) / (knots[-1] - knots[0]) ** 2)

@@ -1,4 +1,4 @@
-"""What an interval is meant to cover. The product's solvers have no part in finding it."""
+"""The truth is what an interval should cover. The product's solvers have no part in finding it."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -32,7 +32,7 @@ def selected_model_truth(
     tables: Mapping[str, pd.DataFrame],
     means: Mapping[str, Means],
 ) -> pd.Series:
-    """The coefficients of the model with these terms, fitted to each row's true mean."""
+    """Return the coefficients of the model with these terms, fitted to each row's true mean."""
     if not terms:
         return pd.Series([], dtype=float)
     blocks = [_design(table, terms) for table in tables.values()]
@@ -61,13 +61,13 @@ def selected_model_truth(
 
 
 def covers(table: pd.DataFrame, truth: pd.Series) -> pd.Series:
-    """For each term that has an interval, whether it holds the truth."""
+    """Say for each term that has an interval whether it holds the truth."""
     answered = table[table["estimate"].notna()]
     return truth[answered.index].between(answered["lower"], answered["upper"])
 
 
 def _to_orthogonal_basis(x: Floats) -> Floats:
-    """The matrix that takes `x` to orthogonal columns of mean square 1, with the same span.
+    """Return the matrix that takes `x` to orthogonal columns of mean square 1, with its span.
 
     Aliased columns would leave statsmodels with a singular Hessian. Through this basis they get
     the coefficients of least norm.
@@ -94,7 +94,7 @@ def _distribution(family: str) -> Any:
 def _fit_within_sites(
     family: str, basis: Floats, target: Floats, offset: Floats, sizes: Sequence[int]
 ) -> Floats:
-    """The same fit with an intercept for each site, by IRLS on columns centred within sites."""
+    """Fit a GLM with an intercept for each site, by IRLS on columns centred within sites."""
     distribution, starts = _distribution(family), np.cumsum(sizes) - sizes
     mean, before = (target + target.mean()) / 2, np.inf
     eta = distribution.link(mean)
@@ -117,7 +117,7 @@ def _fit_within_sites(
 
 
 def _fit(family: str, basis: Floats, target: Floats, offset: Floats) -> Floats:
-    """The coefficients of statsmodels' GLM, on columns from `_to_orthogonal_basis`."""
+    """Fit statsmodels' GLM to columns from `_to_orthogonal_basis`."""
     from statsmodels.genmod.generalized_linear_model import GLM
 
     distribution = _distribution(family)

@@ -1,4 +1,4 @@
-"""The Flower strategy for selective inference with distributed data."""
+"""`DistSI` is the Flower strategy for selective inference with distributed data."""
 
 import logging
 import os
@@ -26,7 +26,7 @@ _log = logging.getLogger("flwr")
 
 
 class DistSI(Strategy):
-    """The Flower strategy that runs a study: selection at the sites, and inference at the centre.
+    """This Flower strategy runs a study: selection at the sites, and inference at the centre.
 
     The sites agree on the candidate terms, and each that selects runs a Lasso. The study's
     `aggregation` makes one model of their choices. The sites then send summaries of their rows
@@ -83,7 +83,7 @@ class DistSI(Strategy):
 
     @property
     def results(self) -> Results:
-        """The results, once `start` has returned."""
+        """The results are available once `start` has returned."""
         if self._begun is None:
             raise FederationError("There are no results yet. Call `start` first.")
         return results_of(self._begun.record)
@@ -192,7 +192,7 @@ class DistSI(Strategy):
 
     @property
     def _coordinator(self) -> Coordinator:
-        """The Coordinator. First use begins the study, for callers who run the rounds by hand."""
+        """The Coordinator is made on first use, for callers who run the rounds by hand."""
         self._begun = self._begun or self._new_coordinator()
         return self._begun
 
@@ -217,7 +217,7 @@ class DistSI(Strategy):
         return messages
 
     def _with_one_retry(self, grid: Grid, messages: list[Message]) -> Iterator[Message]:
-        """Ask silent sites once more. One that never came online has had its wait already."""
+        """Yield the replies, and ask once more any site that was online but silent."""
         silent = set(self._nodes)
         for reply in self._send(grid, messages):
             silent -= self._contents(reply).keys()
@@ -235,7 +235,7 @@ class DistSI(Strategy):
         return grid.send_and_receive(messages, timeout=self._timeout)
 
     def _sender(self, reply: Message) -> str:
-        """Flower answers in its own name for a node that has died, so go by the request."""
+        """Name a reply's node. Flower answers for a dead one, whose request then names it."""
         asked = {each.metadata.message_id: each.metadata.dst_node_id for each in self._asked}
         node = reply.metadata.src_node_id
         if node not in self._nodes.values():

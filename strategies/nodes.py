@@ -1,4 +1,4 @@
-"""Flower's nodes: which one hosts which site, and the exchange of a round's messages with them."""
+"""The centre finds which node hosts each site, and exchanges a round's messages with them."""
 
 import os
 import threading
@@ -25,7 +25,7 @@ _MAX_POLLS_A_SECOND = 20
 
 
 class NodeDirectory:
-    """A deployed node is the site that it was registered as. A simulated one has to be asked."""
+    """A NodeDirectory finds each site's node: by registration, or if simulated by asking it."""
 
     def __init__(self, progress: Callable[[str], None]) -> None:
         self.is_deployed = False
@@ -33,7 +33,7 @@ class NodeDirectory:
         self._hosted: dict[int, list[str]] = {}
 
     def wait_for(self, grid: Grid, sites: Collection[str], timeout: float) -> dict[str, int]:
-        """The nodes of these sites, or of as many as are online when the time is up."""
+        """Return the nodes of these sites, or of those that are online when the time is up."""
         deadline = time.monotonic() + timeout
         shown: list[str] = []
         while True:
@@ -72,7 +72,7 @@ def _roll_call(grid: Grid, nodes: Collection[int], timeout: float) -> dict[int, 
 
 
 def error_summary(reply: Message) -> str:
-    """Flower's account of a node's failure, without its traceback."""
+    """Return Flower's account of a node's failure, without its traceback."""
     lines = (reply.error.reason or "").strip().splitlines() or ["no reason given"]
     return f"Flower reports: {lines[-1]}"
 
@@ -109,7 +109,7 @@ def exchange(
 
 
 class _Inbox:
-    """Pulls the reply to each message in a thread of its own.
+    """An Inbox pulls the reply to each message in a thread of its own.
 
     Once an upload has begun, Flower's `pull_messages` waits minutes for its end, and holds back
     every other reply that the same call asked for.
@@ -150,7 +150,7 @@ def _signed_on(grid: Grid) -> dict[int, str]:
 
 
 class Uploads:
-    """The uploads of these sites' nodes, from now on. Without our nginx there are none to see."""
+    """Uploads watches nginx's log, if there is one, for new replies that are too large."""
 
     def __init__(self, grid: Grid, nodes: Mapping[str, int]) -> None:
         path = os.environ.get(ACCESS_LOG_VARIABLE)

@@ -1,4 +1,4 @@
-"""The ServerApp, which runs the study that the run config names."""
+"""The ServerApp runs the study that the run config names."""
 
 import logging
 import os
@@ -63,7 +63,7 @@ def _run_and_print(grid: Grid, config: RunConfig, sinks: list[Sink]) -> None:
 
 
 class _Configured(DistSI):
-    """The strategy with what only a run config can ask for: a check, or a resumed run."""
+    """This strategy adds what only a run config can ask for: a check, or a resumed run."""
 
     def __init__(
         self, config: RunConfig, progress: Callable[[str], None], sinks: list[Sink]

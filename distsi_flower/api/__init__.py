@@ -1,1 +1,1 @@
-"""The functions and classes with which Python users run an analysis on tables of their own."""
+"""With these functions and classes, Python users analyse tables of their own."""

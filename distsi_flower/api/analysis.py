@@ -1,4 +1,4 @@
-"""`analyze`: a study on the local engine, from DataFrames or files to `Results`."""
+"""`analyze` runs a study on the local engine, from DataFrames or files to `Results`."""
 
 import os
 from collections.abc import Mapping

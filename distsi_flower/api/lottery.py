@@ -1,4 +1,4 @@
-"""The p-value lottery, for one table."""
+"""`lottery` runs the p-value lottery on one table."""
 
 import os
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The design matrix, or the columns, of tables that are the user's own, as a study reads them."""
+"""This module reads the user's own tables as a study does, into a design matrix or columns."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class OwnDesign:
 
 @dataclass(frozen=True)
 class OwnColumns:
-    """One site's usable rows, before any term is built from them.
+    """OwnColumns are one site's usable rows, before any term is built from them.
 
     `predictors` have the agreed names and levels, and their own units and missing cells. `fixed`
     has the `outcome` and `offset` as they are modelled, and any `time`, `entry` and `cluster`.
@@ -66,7 +66,7 @@ def own_design(study: Study, name: str, source: Source, logs: Path | None) -> Ow
 
 
 def own_columns(study: Study, sources: Mapping[str, Source]) -> tuple[Plan, dict[str, OwnColumns]]:
-    """The study's plan, and each site's columns. A category's first level is its reference."""
+    """Return the study's plan, and each site's columns, with reference levels first."""
     state, cohorts = _agree(study, sources, None)
     plan, references, sites = state.plan, state.design.references, {}
     by_column: dict[str, list[Term]] = {}
@@ -87,7 +87,7 @@ def own_columns(study: Study, sources: Mapping[str, Source]) -> tuple[Plan, dict
 def _agree(
     study: Study, sources: Mapping[str, Source], logs: Path | None
 ) -> tuple[RunState, Iterator[tuple[str, Cohort]]]:
-    """What the describe rounds settle, and then each site's usable rows."""
+    """Run the describe rounds. Return what they settle, and each site's usable rows."""
     tables = {name: cache(source) for name, source in sources.items()}
     site_logs = {name: SiteLog(logs, name) for name in tables}
     sites = {name: Site(name, tables[name], _OPEN, log=site_logs[name]) for name in tables}

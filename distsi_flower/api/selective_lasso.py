@@ -1,4 +1,4 @@
-"""A scikit-learn selector over `analyze`, for one pooled table."""
+"""`SelectiveLasso` is a scikit-learn selector that calls `analyze` on one pooled table."""
 
 import os
 import warnings
@@ -24,7 +24,7 @@ _ONLY_SITE = "all"
 
 
 class SelectiveLasso(SelectorMixin, BaseEstimator):  # type: ignore[misc]
-    """A scikit-learn feature selector that runs the Lasso at each site, with valid inference after.
+    """This scikit-learn selector runs the Lasso at each site, with valid inference after.
 
     It divides one pooled table by site, and calls `analyze`. Its parameters are keys of `Study`,
     with the same defaults, and None leaves a key at its default. They name columns as a DataFrame
@@ -264,7 +264,7 @@ def _as_table(X: Any) -> pd.DataFrame:
 
 
 def _require_one_index(**given: object) -> None:
-    """Rows are matched by position, which pandas' users would not expect if the indexes differ."""
+    """Refuse arguments whose indexes differ, since their rows are matched by position."""
     indexes = [
         (name, each.index)
         for name, each in given.items()

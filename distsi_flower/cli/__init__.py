@@ -1,4 +1,4 @@
-"""The `distsi` command. Each command imports what it needs itself, so that help is quick."""
+"""This is the `distsi` command. Each subcommand imports what it needs, so that help is quick."""
 
 import atexit
 import gc
@@ -43,6 +43,6 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _collect_garbage_less() -> None:
-    """The libraries' objects last as long as the command, so searching them only costs time."""
+    """Collect garbage seldom, since the libraries' objects last as long as the command."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -18,7 +18,7 @@ def warn(text: str) -> None:
 
 
 def show_lines(text: str) -> None:
-    """As `show`, but with no line folded."""
+    """Print text to standard output, with no line folded."""
     _spare_the_encoding()
     print(_harmless(text), flush=True)
 
@@ -39,6 +39,6 @@ def _harmless(text: str) -> str:
 
 
 def _spare_the_encoding() -> None:
-    """A name that the terminal's encoding lacks must not cost the user a finished run."""
+    """Escape characters that the terminal's encoding lacks, so that printing cannot fail."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

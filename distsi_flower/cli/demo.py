@@ -1,4 +1,4 @@
-"""`distsi demo`."""
+"""`distsi demo` runs a study whose truth is known."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory

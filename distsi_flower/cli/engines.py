@@ -1,4 +1,4 @@
-"""Running a job on the engine that the options choose."""
+"""The options choose the engine on which a job runs."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from distsi_flower.record import RunRecord
 
 WAITING = 4
-"""The exit code of a run by files that has done what it can, and waits for replies."""
+"""A run by files exits with this code when it waits for replies."""
 
 _ENGINES_BY_OPTION = {
     "federation": (Engine.deployment, Engine.files),
@@ -32,7 +32,7 @@ _ENGINES_BY_OPTION = {
 
 @dataclass(frozen=True)
 class EngineOptions:
-    """The engine, with the options that only some engines have."""
+    """EngineOptions name the engine, with the options that only some engines have."""
 
     engine: Engine
     federation: Path | None = None

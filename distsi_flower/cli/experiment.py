@@ -1,4 +1,4 @@
-"""`distsi experiment`."""
+"""`distsi experiment` measures the methods on simulated studies."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`distsi federation`: the centre's commands."""
+"""`distsi federation` has the centre's commands."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -147,7 +147,7 @@ def _invite(centre: "CentreFolder", sites: list[str]) -> None:
 
 
 def _apply(centre: "CentreFolder") -> None:
-    """If the federation is not running, its start will apply the change."""
+    """Register the admitted sites with a running federation. A stopped one does so at start."""
     if _is_running(centre):
         from distsi_flower.engines.deployment.control import register_admitted
 

@@ -1,4 +1,4 @@
-"""`distsi init`."""
+"""`distsi init` drafts a study file."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`distsi lottery`."""
+"""`distsi lottery` runs the p-value lottery."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""The options that commands share, and the job that they describe."""
+"""Several commands share these options, which describe a job."""
 
 from enum import StrEnum
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`distsi run`, `distsi check` and `distsi replay`."""
+"""`distsi run`, `distsi check` and `distsi replay` run a study, check it and recompute it."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`distsi site`: a hospital's commands."""
+"""`distsi site` has a hospital's commands."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What a data manager reads: a study in plain words before approving it, and the site's history."""
+"""This module puts a study, and a site's history, in plain words for its data manager."""
 
 import re
 from collections import Counter
@@ -24,7 +24,7 @@ from .numbers_sent import numbers_sent, risks
 
 
 def study_in_words(study: Study, site_folder: SiteFolder) -> tuple[list[str], list[str]]:
-    """What the study would use and send at this site, in lines; and the warnings."""
+    """Return lines that say what the study would use and send at this site, and any warnings."""
     settings, name = site_folder.settings(), site_folder.invitation().name
     lines = [f"Study {study.scope.fingerprint}", "", "It uses:", *_bulleted(_uses(study))]
     warnings = []
@@ -101,7 +101,7 @@ def _uses(study: Study) -> Iterator[str]:
 
 
 def peers_in_words(refused: PeerSet) -> list[str]:
-    """What a data manager accepts by allowing a set of sites that the site has refused."""
+    """Say what a data manager accepts by allowing a set of sites that the site has refused."""
     changed = (
         f"The sites that came or went, or have a new key, are {quoted(refused.changed, 100)}."
         if refused.changed
@@ -121,7 +121,7 @@ def peers_in_words(refused: PeerSet) -> list[str]:
 
 
 def history_in_words(site_folder: SiteFolder, warn: Callable[[str], None]) -> list[str]:
-    """Each study that was approved or asked, the latest last."""
+    """Describe each study that was approved or asked, the latest last."""
     approvals, asked = site_folder.approvals().all(warn), dict[str, list[Entry]]()
     ledger = Ledger(site_folder.ledger)
     for path in ledger.cut_sets():

@@ -1,4 +1,4 @@
-"""A study at one site alone, so that its data manager can see what would leave."""
+"""A preview runs a study at one site alone, so that its data manager sees what would leave."""
 
 from collections.abc import Callable
 from functools import cache
@@ -34,7 +34,7 @@ class _ShownLog(SiteLog):
 
 
 def preview(study: Study, name: str | None, settings: SiteSettings, show: Show, warn: Show) -> None:
-    """A site that has no name yet is shown each role that the study gives."""
+    """Show each message that the site would send, in every role if it has no name yet."""
     warnings: list[str] = []
 
     @cache
@@ -57,7 +57,7 @@ def preview(study: Study, name: str | None, settings: SiteSettings, show: Show, 
 
 
 def _roles(study: Study) -> dict[str, str]:
-    """A heading for each role, by the name of one site that has it."""
+    """Return a heading for each role, by the name of one site that has it."""
     roles = {}
     if held_out := study.holdout_sites:
         roles[held_out[0]] = f"If this site is in `holdout_sites` ({quoted(held_out, most=50)})"
@@ -81,7 +81,7 @@ def _preview_as(name: str, study: Study, source: Source, policy: Policy, show: S
 
 
 def _nearest_study(study: Study, name: str) -> Study:
-    """A site that does not select needs another that does, so a stand-in has the same rows."""
+    """Return the study for this site alone, with a stand-in to select if it does not."""
     alone = study.at_one_site(name)
     pair = {"sites": (name, _STAND_IN)}
     if name == study.penalty.tuning_site:

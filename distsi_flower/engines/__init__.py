@@ -1,1 +1,1 @@
-"""Where a study runs. Each engine carries the same messages between the Coordinator and Sites."""
+"""An engine carries messages between the Coordinator and the Sites. All carry the same ones."""

@@ -1,4 +1,4 @@
-"""Submitting a study with `flwr run`, and following it to its end."""
+"""This module submits a study with `flwr run`, and follows it to its end."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping

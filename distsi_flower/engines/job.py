@@ -1,4 +1,4 @@
-"""What an engine is asked to do."""
+"""A Job is what an engine is asked to do."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from distsi_flower.study import Study
 
 @dataclass(frozen=True)
 class Job:
-    """`policy` and `site_logs` are for sites on this machine. A real site has its own."""
+    """A Job is a study to run or check. `policy` and `site_logs` are for this machine's sites."""
 
     study: Study
     only_check: bool = False

@@ -1,4 +1,4 @@
-"""The local engine: every site in this process."""
+"""The local engine runs every site in this process."""
 
 import os
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""Flower's Simulation Engine, with one node for each site.
+"""This engine runs a study on Flower's Simulation Engine, with one node for each site.
 
 `flwr run` alone would leave a SuperLink running, so we start our own and end it.
 """
@@ -44,7 +44,7 @@ def run_simulation(job: Job) -> RunRecord:
 
 
 def _start_superlink(tree: ProcessTree, home: Path) -> str:
-    """Return its address, once it listens."""
+    """Start a SuperLink, and return its address once it listens."""
     port, log = free_port(), home / "superlink.log"
     with log.open("w") as output:
         superlink = tree.start(

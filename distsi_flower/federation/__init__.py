@@ -1,1 +1,1 @@
-"""What the centre and each site keep on disk in a deployment. Nothing here starts a process."""
+"""This package has what a deployment keeps on disk. Nothing here starts a process."""

@@ -1,4 +1,4 @@
-"""nginx's record of the sites' calls. Only it knows of a reply that nginx turned away."""
+"""nginx's access log records the sites' calls, and alone shows a reply that nginx refused."""
 
 import os
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ACCESS_LOG_VARIABLE = "DISTSI_ACCESS_LOG"
-"""Tells a ServerApp, through its environment, where the log is."""
+"""This environment variable tells a ServerApp where the log is."""
 
 FILE_NAME = "access.log"
 
@@ -15,7 +15,7 @@ NGINX_FORMAT = "$time_iso8601 $remote_addr $status $uri $http_flwr_public_key"
 
 
 class Call(NamedTuple):
-    """`key` is the public key that the caller claimed, as PEM in base64."""
+    """A Call is a line of the log. `key` is the caller's claimed public key, as PEM in base64."""
 
     address: str
     status: int
@@ -24,7 +24,7 @@ class Call(NamedTuple):
 
 
 class AccessLog:
-    """Reads the calls that are logged from now on."""
+    """An AccessLog reads the calls that are logged after it is made."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

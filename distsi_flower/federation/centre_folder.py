@@ -1,4 +1,4 @@
-"""The centre's folder. Its `sites` folder is the list of admitted sites: a public key for each."""
+"""The centre's folder holds its settings, its keys and, in `sites`, each admitted site's key."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ from .settings import CentreSettings, Invitation, load_settings, remedy_if_damag
 from .signing import Signer, fault_in_signature
 
 TRANSCRIPTS_VARIABLE = "DISTSI_TRANSCRIPTS"
-"""Tells a ServerApp, through its environment, where the centre keeps every run's transcript."""
+"""This environment variable tells a ServerApp where the centre keeps every run's transcript."""
 
 _SETTINGS = "federation.yaml"
 _REMOVED = "removed-keys.txt"
@@ -67,7 +67,7 @@ class CentreFolder:
             return certificates.certificates_in(read_bytes(path), str(path))
 
     def invite(self, sites: Sequence[str]) -> list[Path]:
-        """An invitation holds no secret: a site still has to be admitted."""
+        """Write an invitation for each site. It holds no secret, and admits nobody."""
         paths = []
         for invitation in _invitations(self.settings, sites, self.authority_for_sites()):
             paths.append(self.folder / "invitations" / f"{invitation.name}.yaml")
@@ -83,7 +83,7 @@ class CentreFolder:
         return sorted(path.stem for path in (self.folder / "invitations").glob("*.yaml"))
 
     def admitted(self) -> dict[str, str]:
-        """Public keys by site."""
+        """Return the admitted public keys, by site."""
         keys = {}
         for path in sorted((self.folder / "sites").glob("*.pub")):
             with remedy_if_damaged(path, "delete it and `distsi federation admit` that site again"):
@@ -100,7 +100,7 @@ class CentreFolder:
             )
 
     def admit(self, site: str, key_file: Path) -> str:
-        """Return the public key."""
+        """Admit an invited site, and return its public key."""
         key = certificates.parse_public_key(read_bytes(key_file), str(key_file))
         if site not in self.invited():
             raise InputError(

@@ -1,4 +1,4 @@
-"""The federation's own certificate authority, and the keys by which sites are known."""
+"""This module makes and reads the federation's certificates, and the sites' keys."""
 
 import base64
 import hashlib
@@ -29,7 +29,7 @@ _USAGES = (
 
 
 def new_authority() -> tuple[bytes, bytes]:
-    """A certificate and its private key, as PEM."""
+    """Make an authority's certificate and private key, as PEM."""
     key, name = _new_key(), _name("distsi-flower federation authority")
     usage = x509.KeyUsage(**{each: each in ("key_cert_sign", "crl_sign") for each in _USAGES})
     builder = (
@@ -59,7 +59,7 @@ def new_server_certificate(
 
 
 def certificates_in(pem: bytes, source: str) -> str:
-    """The certificates alone, so that a private key in the same file is never passed on."""
+    """Return a file's certificates alone, so that a private key in it is never passed on."""
     try:
         found = x509.load_pem_x509_certificates(pem)
     except ValueError:
@@ -85,7 +85,7 @@ def public_key_of(private_key: bytes, source: str) -> str:
 
 
 def parse_public_key(data: bytes, source: str) -> str:
-    """The key in OpenSSH form, without its comment."""
+    """Return the key in OpenSSH form, without its comment."""
     try:
         key = serialization.load_ssh_public_key(data.removeprefix(b"\xef\xbb\xbf").strip())
     except (ValueError, UnsupportedAlgorithm):
@@ -99,7 +99,7 @@ def parse_public_key(data: bytes, source: str) -> str:
 
 
 def signature_of(message: bytes, private_key: bytes) -> str:
-    """By a site's key, in base64."""
+    """Sign a message with a site's key, and return the signature in base64."""
     key = serialization.load_ssh_private_key(private_key, None)
     assert isinstance(key, ec.EllipticCurvePrivateKey)
     return base64.b64encode(key.sign(message, ec.ECDSA(hashes.SHA384()))).decode()
@@ -117,20 +117,20 @@ def is_signed(message: bytes, signature: str, public_key: str) -> bool:
 
 
 def as_flower_sends(public_key: str) -> str:
-    """A key in OpenSSH form, as a node gives it in each call: PEM, in base64."""
+    """Convert a key in OpenSSH form to what a node gives in each call: PEM, in base64."""
     key = serialization.load_ssh_public_key(public_key.encode())
     pem = key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
     return base64.b64encode(pem).decode()
 
 
 def key_fingerprint(public_key: str) -> str:
-    """As `ssh-keygen -l` gives it."""
+    """Return a key's fingerprint, as `ssh-keygen -l` gives it."""
     digest = hashlib.sha256(base64.b64decode(public_key.split()[1])).digest()
     return f"SHA256:{base64.b64encode(digest).decode().rstrip('=')}"
 
 
 def authority_fingerprint(pem: str) -> str:
-    """For one certificate, its usual SHA-256 fingerprint. It covers all, if there are several."""
+    """Return the SHA-256 fingerprint of a certificate, or of several together."""
     found = x509.load_pem_x509_certificates(pem.encode())
     return hashlib.sha256(b"".join(each.public_bytes(Encoding.DER) for each in found)).hexdigest()
 

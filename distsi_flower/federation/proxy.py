@@ -1,4 +1,4 @@
-"""The nginx config that shows sites the fleet API, and nothing else of the SuperLink."""
+"""The centre's nginx shows sites the fleet API, and nothing else of the SuperLink."""
 
 import socket
 from ipaddress import IPv4Address, IPv6Address
@@ -8,7 +8,7 @@ from .settings import CentreSettings, address
 
 INTERNAL_HOST = "localhost"
 MAX_MEBIBYTES = 64
-"""The largest call that a site can make, and so its largest reply."""
+"""This bounds the size of a site's call, and so of its reply."""
 
 # Flower's fleet API also has register-node and unregister-node, which are for the centre alone.
 _FLEET_CALLS = (
@@ -26,7 +26,7 @@ _FLEET_CALLS = (
 
 
 def listening_addresses(settings: CentreSettings) -> list[IPv4Address | IPv6Address]:
-    """The addresses for `listen`, where `::` is every address of each kind that the machine has."""
+    """Return the addresses for `listen`, where `::` is every IPv4 and IPv6 address."""
     if settings.listen != IPv6Address("::"):
         return [settings.listen]
     return [IPv4Address(0), settings.listen] if _has_ipv6() else [IPv4Address(0)]
@@ -41,9 +41,9 @@ def _has_ipv6() -> bool:
 
 
 def nginx_config(settings: CentreSettings, open_files: int) -> str:
-    """Paths start from the centre's `work` folder, so that none of the user's needs quoting.
+    """Return the config of an nginx that may have `open_files` open.
 
-    `open_files` is the most that nginx may have.
+    Paths start from the centre's `work` folder, so that none of the user's needs quoting.
     """
     # Each location passes on a fixed path, so no spelling of a request can reach another.
     locations = "".join(

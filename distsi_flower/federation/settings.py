@@ -1,4 +1,4 @@
-"""The three files of a deployment: the centre's settings, an invitation, and a site's config."""
+"""A deployment has three kinds of YAML: the centre's settings, invitations, and site configs."""
 
 import ipaddress
 import re
@@ -44,7 +44,7 @@ Port = Annotated[int, Field(ge=1, le=65535)]
 
 
 class OwnCertificate(Settings):
-    """An institution's certificate for the centre, and the authority by which sites check it."""
+    """An OwnCertificate is an institution's, with the authority by which sites check it."""
 
     certificate: DataPath
     key: DataPath
@@ -76,7 +76,7 @@ def _check_fingerprint(text: str) -> str:
 
 
 class HttpProxy(Settings):
-    """The proxy through which a site reaches the centre. No message quotes its credentials."""
+    """An HttpProxy takes a site's calls to the centre. No message quotes its credentials."""
 
     host: Host
     port: Port
@@ -86,7 +86,7 @@ class HttpProxy(Settings):
     @model_validator(mode="before")
     @classmethod
     def _refuse_without_quoting(cls, given: object) -> object:
-        """The usual messages quote a wrong value, and a proxy's URL often holds its password."""
+        """Refuse wrong keys without quoting them, as a proxy's URL often holds its password."""
         if not isinstance(given, dict) or any(
             key not in cls.model_fields
             or not isinstance(value, str | int | Path | None)
@@ -116,7 +116,7 @@ class HttpProxy(Settings):
 
 
 class SiteSettings(Versioned):
-    """`peers` are the fingerprints of the only sites among which this one masks a secure sum."""
+    """SiteSettings are a site's config. It masks sums only among the fingerprints in `peers`."""
 
     data: SiteFile
     policy: Policy = Policy()

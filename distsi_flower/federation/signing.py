@@ -1,4 +1,4 @@
-"""The centre's signature on a file, which a site can check with its invitation alone.
+"""The centre signs each file in a way that a site can check with its invitation alone.
 
 The federation's own authority signs directly. An institution's authority is not the centre's to
 use, so the centre then signs with its TLS key, and a site checks the certificate as TLS would.
@@ -22,7 +22,7 @@ _PSS = padding.PSS(padding.MGF1(_HASH), padding.PSS.DIGEST_LENGTH)
 
 
 class Signer:
-    """The centre's private key, with the `certificates` that lead to it from the authority."""
+    """A Signer is the centre's key, with the `certificates` that link it to the authority."""
 
     def __init__(self, private_key: bytes, source: str, certificates: str = "") -> None:
         key = None
@@ -47,7 +47,7 @@ class Signer:
 def fault_in_signature(
     statement: bytes, signature: str, certificates: str, authority: str, host: str
 ) -> str | None:
-    """Why this is not signed by the centre at `host`, in words that follow a file's name."""
+    """Say why the centre at `host` did not sign this, in words that follow a file's name."""
     roots = x509.load_pem_x509_certificates(authority.encode())
     if any(_has_signed(root, statement, signature) for root in roots):
         return None

@@ -1,4 +1,4 @@
-"""What passes through Flower: the app, its run config, its messages and its output."""
+"""This package defines what passes through Flower: the app, its config, messages and output."""
 
 FLOWER_RELEASE = "1.42.0"
-"""The one release whose private API and log lines we were tested on."""
+"""This is the one release whose private API and log lines we have tested."""

@@ -1,4 +1,4 @@
-"""The Flower App. It holds no code: its components are in the installed package."""
+"""The Flower App holds no code, since its components are in the installed package."""
 
 from dataclasses import asdict
 

@@ -1,4 +1,4 @@
-"""The protocol's messages inside Flower's.
+"""An envelope is a Flower message that carries the protocol's messages.
 
 A node usually hosts one site, but a simulated node may host several, so content goes by site.
 """
@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from flwr.app import ConfigRecord, Message, RecordDict
 
 ROLL_CALL = "roll_call"
-"""The query that a node answers with an empty message for each site that it hosts."""
+"""A node answers this query with an empty message for each site that it hosts."""
 
 _RECORD = "distsi"
 

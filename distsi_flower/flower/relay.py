@@ -1,4 +1,4 @@
-"""How the ServerApp reports to `distsi run`: in marked lines, since only its output comes back."""
+"""The ServerApp reports to `distsi run` in marked lines, since only its output comes back."""
 
 import json
 import sys
@@ -8,7 +8,7 @@ _MARK = "distsi-relay "
 
 
 def send(kind: str, text: str) -> None:
-    """Print an event: "progress", "transcript", "outcome", or the name of one of our errors."""
+    """Print a line whose `kind` is "progress", "transcript", "outcome" or an error's name."""
     # One write, so that another thread's output cannot land inside the line.
     sys.stdout.write(f"\n{_MARK}{json.dumps([kind, text])}\n")
     sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""The Flower run config, whose keys `pyproject.toml` declares. Every node can read it."""
+"""The run config holds the settings that Flower gives a run. Every node can read it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -28,7 +28,7 @@ class RunConfig:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
-        """A user's own app may declare other keys beside ours."""
+        """Read our keys from a run config, in which a user's own app may declare others."""
         return cls(**{key.name: given[key.name] for key in fields(cls) if key.name in given})
 
     def load_study(self) -> "Study":

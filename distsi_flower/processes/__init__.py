@@ -1,1 +1,1 @@
-"""The supervision of child processes, and the environment in which they contact nobody."""
+"""This package supervises child processes, in an environment where they contact nobody."""

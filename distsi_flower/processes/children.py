@@ -1,4 +1,4 @@
-"""Child processes that end, with all their descendants, when we are done with them or die."""
+"""Child processes end, with all their descendants, when we are done with them or are killed."""
 
 import re
 import signal
@@ -26,7 +26,7 @@ _STARTUP_SECONDS = 180
 
 
 class ProcessTree:
-    """Get one from `process_tree`."""
+    """A ProcessTree starts children and ends their descendants. `process_tree` makes one."""
 
     def __init__(
         self, environment: Mapping[str, str], folder: Path, grace: float, lock: int | None
@@ -66,7 +66,7 @@ class ProcessTree:
         return child
 
     def lines(self, child: subprocess.Popen[str]) -> Iterator[str]:
-        """The child's output, until it ends. A helper that outlives it would hold the pipe open."""
+        """Yield the child's output until it ends, even if a helper holds the pipe open."""
         return self._descendants.surveying(child.stdout or (), lambda: child.poll() is None)
 
     def survey(self) -> None:
@@ -92,7 +92,7 @@ class ProcessTree:
 def process_tree(
     environment: Mapping[str, str], folder: Path, *, grace: float = 0, lock: int | None = None
 ) -> Iterator[ProcessTree]:
-    """On leaving, the children get `grace` seconds to end by themselves.
+    """Yield a ProcessTree. On leaving, give its children `grace` seconds to end by themselves.
 
     `lock` is a file descriptor that stays open until they have ended, even if we are killed.
     """
@@ -142,7 +142,7 @@ def is_listening(port: int) -> bool:
 
 
 def listener(port: int) -> str:
-    """The process that listens on a port, in words. Another user's may be hidden from us."""
+    """Name the process that listens on a port, unless it is another user's and hidden."""
     with suppress(psutil.Error):
         for each in psutil.net_connections("tcp"):
             if each.status == psutil.CONN_LISTEN and each.laddr[1:] == (port,) and each.pid:
@@ -160,5 +160,5 @@ def comes_to_listen(server: subprocess.Popen[str], port: int) -> bool:
 
 
 def unstyled(line: str) -> str:
-    """A line of Flower's output, without its colours."""
+    """Return a line of Flower's output without its colours."""
     return re.sub(r"\x1b\[[\d;]*m", "", line).rstrip()

@@ -1,4 +1,4 @@
-"""Finding and ending some processes, with every process that they started."""
+"""This module finds and ends some processes, with every process that they started."""
 
 import os
 import threading
@@ -11,20 +11,20 @@ import psutil
 
 
 class Descendants:
-    """Flower and Ray detach their helpers, so each is found by the session that it is in."""
+    """Descendants are tracked by their sessions, since Flower and Ray detach their helpers."""
 
     def __init__(self) -> None:
         self._leaders: list[psutil.Process] = []
         self._sessions: set[int] = set()
 
     def add(self, pid: int) -> None:
-        """The process must lead a session of its own."""
+        """Track a process, which must lead a session of its own."""
         self._sessions.add(pid)
         with suppress(psutil.NoSuchProcess):
             self._leaders.append(psutil.Process(pid))
 
     def survey(self) -> set[psutil.Process]:
-        """Every living member. Call it now and then, since an orphan forgets its parent."""
+        """Return every living member. Call it often, as an orphan's parent cannot be found."""
         members: set[psutil.Process] = set()
         for leader in self._leaders:
             with suppress(psutil.Error):
@@ -38,7 +38,7 @@ class Descendants:
     def surveying(
         self, lines: Iterable[str], is_open: Callable[[], bool] = lambda: True
     ) -> Iterator[str]:
-        """A pipe's lines, with a survey each second, until it ends or is quiet and not open."""
+        """Yield a pipe's lines, surveying each second, until it ends or is quiet and not open."""
         queue: SimpleQueue[str | None] = SimpleQueue()
 
         def read() -> None:

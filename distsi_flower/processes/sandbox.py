@@ -1,4 +1,4 @@
-"""An environment in which Flower and Ray contact nobody, and leave the user's settings alone."""
+"""In this environment, Flower and Ray contact nobody and leave the user's settings alone."""
 
 import os
 import site
@@ -44,7 +44,7 @@ def private_home() -> Iterator[Path]:
 
 
 def private_environment(home: Path) -> dict[str, str]:
-    """Our own environment, changed so that children keep their state in `home`."""
+    """Return our own environment, changed so that children keep their state in `home`."""
     # Without this file Ray asks the clouds' metadata addresses which cloud it is on.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     inherited = {

@@ -1,4 +1,4 @@
-"""A process that ends its parent's children when the parent dies, as by `kill -9`.
+"""The watchdog is a process that ends its parent's children if the parent dies, as by `kill -9`.
 
 The parent writes each child's pid to the watchdog's input, which the system closes when the parent
 dies. A parent-death signal would reach only the children, and not nginx's workers or Ray's.

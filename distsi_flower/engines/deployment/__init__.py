@@ -1,1 +1,1 @@
-"""Flower's Deployment Engine: a SuperLink behind nginx, and a guarded SuperNode at each site."""
+"""A deployment has Flower's SuperLink behind nginx, and a guarded SuperNode at each site."""

@@ -1,4 +1,4 @@
-"""Flower's SuperNode, made to run only the code that the site installed.
+"""This guard makes Flower's SuperNode run only the code that the site installed.
 
 Flower has no setting for this, so this file uses its private API. It fails closed: on any
 release of Flower that it was not written for, the node does not start.
@@ -26,7 +26,7 @@ _MAX_BYTES = 2**20
 
 
 def is_ours(bundle: bytes) -> bool:
-    """Whether the bundle holds no code, and asks for the installed ClientApp."""
+    """Say whether the bundle holds no code, and asks for the installed ClientApp."""
     try:
         with zipfile.ZipFile(io.BytesIO(bundle)) as archive:
             if any(

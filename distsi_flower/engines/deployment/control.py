@@ -1,4 +1,4 @@
-"""The centre's control API, through the `flwr` command."""
+"""This module calls the SuperLink's control API, through the `flwr` command."""
 
 import json
 import subprocess
@@ -43,7 +43,7 @@ def register_admitted(centre: CentreFolder) -> None:
 
 
 def site_states(centre: CentreFolder) -> dict[str, str]:
-    """By site: registered, online or offline."""
+    """Say for each site whether it is registered, online or offline."""
     live = _node_states(centre)
     return {
         site: live[node["id"]] for site, node in _registered(centre).items() if node["id"] in live
@@ -78,7 +78,7 @@ def _node_states(centre: CentreFolder) -> dict[str, str]:
 
 
 def _register(centre: CentreFolder) -> Path:
-    """Flower's own list gives neither names nor keys, so we note them as we register."""
+    """Return the file of each node's site and key, which Flower's own list does not give."""
     return centre.work / "nodes.json"
 
 

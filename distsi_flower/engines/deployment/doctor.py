@@ -1,4 +1,4 @@
-"""`distsi site doctor`: whatever would keep a site from a study, each with its remedy."""
+"""`distsi site doctor` finds whatever would keep a site from a study, and gives the remedy."""
 
 import os
 import stat
@@ -47,7 +47,7 @@ def examine(site_folder: SiteFolder, show: Callable[[str], None]) -> int:
 
 
 def _refuse_root_in_anothers_folder(site_folder: SiteFolder) -> None:
-    """Root can read a table that the node cannot, and would leave logs that it cannot write."""
+    """Refuse root, who can read what the node cannot, and would leave logs that it cannot write."""
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0
     if is_root and site_folder.folder.exists() and site_folder.folder.stat().st_uid != 0:
         raise InputError(
@@ -86,7 +86,7 @@ def _of_folder(site_folder: SiteFolder, settings: SiteSettings) -> Iterator[Find
 
 
 def _barred(path: Path) -> Iterator[Path]:
-    """What this user cannot use under `path`, as after a command that was given as root."""
+    """Yield what this user cannot use under `path`, as after a command that root gave."""
     if path.is_symlink() or not path.exists():
         return
     if not os.access(path, os.R_OK | os.W_OK | os.X_OK if path.is_dir() else os.R_OK):

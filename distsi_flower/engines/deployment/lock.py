@@ -1,4 +1,4 @@
-"""The lock that lets one `start` at a time use a site's folder, or the centre's."""
+"""A lock lets one `start` at a time use a site's folder, or the centre's."""
 
 import fcntl
 import os

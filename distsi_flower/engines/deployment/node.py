@@ -1,4 +1,4 @@
-"""The process of a site's node: Flower's SuperNode, with the guard on bundles and the site's route.
+"""A site's node is Flower's SuperNode, with the guard on bundles and the site's route.
 
 It runs in the site's `work` folder. It reads the proxy's password itself, which so is in no
 command line or environment.
@@ -21,7 +21,7 @@ GAVE_UP = "The SuperNode gave up its connection."
 
 
 def take_route(route: Route) -> None:
-    """Only calls to the centre take it. The node's helpers use another client, on loopback.
+    """Send the node's calls to the centre by this route. Its helpers' calls stay on loopback.
 
     Flower has no setting for this but the environment, which the helpers would inherit.
     """

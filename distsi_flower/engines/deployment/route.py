@@ -1,4 +1,4 @@
-"""A site's route to the centre, direct or through the HTTP proxy that its config names.
+"""A site's route to the centre is direct, or through the HTTP proxy that its config names.
 
 The node, its check at start and `distsi site doctor` all take this one route.
 """
@@ -30,7 +30,7 @@ _OTHER_NAME = (62, 64)
 
 
 class Unreachable(FederationError):
-    """A fault of the route that may pass by itself, as when the centre is down."""
+    """The route has a fault that may pass by itself, as when the centre is down."""
 
 
 class BadCertificate(FederationError):
@@ -39,7 +39,7 @@ class BadCertificate(FederationError):
 
 @dataclass(frozen=True)
 class Contact:
-    """What one call to the centre showed. `seconds_ahead` is None if the reply had no date."""
+    """A Contact is what one call to the centre showed. Undated, it has no `seconds_ahead`."""
 
     certificate_expires: datetime
     seconds_ahead: float | None
@@ -76,7 +76,7 @@ class Route:
         return f"{self._centre}, {way}"
 
     def client(self) -> httpx.Client:
-        """It trusts only the invitation's authority, and takes nothing from the environment."""
+        """Make a client that trusts only the invitation, and ignores the environment."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         try:
             context.load_verify_locations(cadata=self._invitation.authority)
@@ -187,7 +187,7 @@ class Route:
 
 
 class _Transport(httpx.HTTPTransport):
-    """A transport on which a centre behind a proxy is reached, and waited for, as any other is."""
+    """This transport reaches a centre behind a proxy, and waits for it, as for any other."""
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         if ":" in request.url.host:
@@ -202,7 +202,7 @@ class _Transport(httpx.HTTPTransport):
 
 
 def _bracket_the_tunnels_address(request: httpx.Request) -> None:
-    """httpcore asks a proxy for `::1:8443`, where RFC 9110 wants `[::1]:8443`.
+    """Ask a proxy for `[::1]:8443`, as RFC 9110 wants, where httpcore would ask for `::1:8443`.
 
     It has no setting for that, but shows its CONNECT request to the `trace` before sending it.
     """
@@ -221,11 +221,11 @@ def _bracket_the_tunnels_address(request: httpx.Request) -> None:
 
 
 class _ProxyStatus(Exception):
-    """The status with which a proxy declined to open a tunnel."""
+    """A proxy declined to open a tunnel, with this status."""
 
 
 def _first_cause(error: BaseException) -> BaseException:
-    """The system's own error, or the proxy's status, from under httpx's wrappings."""
+    """Return the system's own error, or the proxy's status, that httpx has wrapped."""
     while not isinstance(error, OSError) and (earlier := error.__cause__ or error.__context__):
         error = earlier
     return error

@@ -1,4 +1,4 @@
-"""Running a study on a federation, from the centre's machine."""
+"""The deployment engine runs a study on a federation, from the centre's machine."""
 
 import shlex
 import tempfile
@@ -41,7 +41,7 @@ def run_deployed(job: Job, centre: CentreFolder, *, wait: float, resume: Path | 
 
 
 class _Run:
-    """One run in the centre's SuperLink, which outlives the `flwr run` that submits it."""
+    """A Run lives in the centre's SuperLink, and outlasts the `flwr run` that submits it."""
 
     def __init__(self, job: Job, centre: CentreFolder) -> None:
         self._job, self._centre = job, centre

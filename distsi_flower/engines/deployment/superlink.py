@@ -1,4 +1,4 @@
-"""The centre's service: the SuperLink on the loopback address, and nginx in front of it."""
+"""The centre's service runs the SuperLink on the loopback address, and nginx in front of it."""
 
 import os
 import resource
@@ -81,7 +81,7 @@ def _warn_of_signing_on(centre: CentreFolder, call: Call) -> str:
 
 
 def _check_port_and_certificate(settings: CentreSettings) -> None:
-    """What a user with few rights may lack. nginx would say so late, and with no remedy."""
+    """Check that this user may listen and read the certificate, as nginx would give no remedy."""
     for each in listening_addresses(settings):
         _check_port(each, settings.port)
     if tls := settings.tls:
@@ -108,7 +108,7 @@ def _check_port(host: IPv4Address | IPv6Address, port: int) -> None:
 
 
 def _open_files() -> int:
-    """As many as nginx needs, or as it may raise its own limit to."""
+    """Return how many open files nginx needs, or the most that it may have if that is fewer."""
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     return _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
 

@@ -1,4 +1,4 @@
-"""A site's service: a SuperNode that only dials out."""
+"""A site's service runs a SuperNode, which only dials out."""
 
 import sys
 import time
@@ -28,7 +28,7 @@ _TASK_POLLING = {"FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.25"}
 
 
 class _Ending(Enum):
-    """Why a node ended, by the words in Flower's output that show it."""
+    """An Ending is why a node ended. Its value is the words in Flower's output that show it."""
 
     # Flower gives the same answer to an unknown key as to a node that it still counts as online,
     # which it does for a minute after a crash.
@@ -71,7 +71,7 @@ def serve_site(
 
 
 def _refuse_beside_a_stray_node(site_folder: SiteFolder) -> None:
-    """A node that has lost its watchdog, or never had one, holds no lock but still answers."""
+    """Refuse to start beside a node with no watchdog, which holds no lock but still answers."""
     work = str(site_folder.work.resolve())
     for each in psutil.process_iter(["cmdline", "cwd"]):
         # By the package, since an earlier release's node runs a module of another name in it.
@@ -101,7 +101,7 @@ def _connect(
 
 
 def _await_centre(site_folder: SiteFolder, say: Callable[[str], None]) -> None:
-    """Flower would not say what is wrong with the route, the certificate or the clock."""
+    """Wait for the centre, and name any fault of route, certificate or clock, as Flower won't."""
     said = None
     while True:
         # Read afresh, so that a corrected proxy needs no restart.

@@ -1,1 +1,1 @@
-"""The files engine: people carry each request and reply, and no process outlives its command."""
+"""In the files engine, people carry each message, and no process outlives its command."""

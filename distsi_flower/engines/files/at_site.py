@@ -1,4 +1,4 @@
-"""A site's command: answer the requests in a folder, as a deployed site would."""
+"""`distsi site answer` answers the requests in a folder, as a deployed site would."""
 
 import json
 import re
@@ -101,7 +101,7 @@ class _Answering:
             raise Unusable("has been edited, so the centre would not take it. Delete it.")
 
     def last_round(self, run: int) -> int:
-        """The last round that this site had answered when the command began."""
+        """Return the last round that this site had answered when the command began."""
         if run not in self._last_rounds:
             path = self._round_file(run)
             text = read_bytes(path).strip() if path.exists() else b"0"
@@ -121,7 +121,7 @@ class _Answering:
         outbox: ExchangeFolder,
         replies: dict[Path, MessageFile],
     ) -> bool:
-        """Show and write the reply, unless it is among the `replies`. False if it is a refusal."""
+        """Show and write the reply, unless it is in `replies`. Return False for a refusal."""
         own = {at: reply for at, reply in replies.items() if reply.run == request.run}
         standing = (at for at in own if _answers(own[at], request) and not own[at].refusal)
         if written := next(standing, None):

@@ -1,4 +1,4 @@
-"""A folder of requests and replies. A file is known by its content, and never by its name."""
+"""An exchange folder holds requests and replies, each known by its content and not its name."""
 
 import re
 from collections.abc import Callable
@@ -24,18 +24,18 @@ _TOO_LARGE = "is too large to be a request or reply. Take it out of the folder."
 
 Files = dict[Path, MessageFile]
 Check = Callable[[MessageFile], None]
-"""Raises `Unusable` for a file that is not signed as it should be."""
+"""A Check raises `Unusable` for a file that is not signed as it should be."""
 
 
 class ExchangeFolder:
-    """Nothing in it is deleted or overwritten. Files that have served are moved to `done`."""
+    """An ExchangeFolder moves used files to `done`, and never deletes or overwrites one."""
 
     def __init__(self, folder: Path, warn: Callable[[str], None]) -> None:
         self.folder = folder
         self._warn = warn
 
     def read(self, check: Check) -> Files:
-        """The files that pass the `check`, oldest first. Each of the others is named."""
+        """Return the files that pass the `check`, oldest first, and warn of the others."""
         try:
             paths = sorted(self.folder.iterdir())
         except OSError as error:
@@ -53,7 +53,7 @@ class ExchangeFolder:
         return dict(sorted(found.items(), key=lambda item: item[1].written))
 
     def served(self, run: int, number: int, check: Check) -> Files:
-        """The files in `done` that have their first names, for this round of a run and the next."""
+        """Return the files in `done`, unless renamed, for this round of a run and the next."""
         found = {}
         for each in (number, number + 1):
             for path in sorted((self.folder / _DONE).glob(f"*-{each}-*-{run}*.json")):
@@ -88,7 +88,7 @@ class ExchangeFolder:
 
 
 def _content(path: Path) -> bytes | None:
-    """None for what has nothing to do with the exchange, such as a note or a system's own file."""
+    """Read a file, or return None if it is no part of the exchange, as a note is not."""
     is_json = path.suffix.lower() == ".json"
     try:
         if path.name.startswith(".") or not path.is_file():
@@ -115,7 +115,7 @@ def _has_mark(data: bytes) -> bool:
 
 
 def _check_before_parsing(file: BinaryIO) -> None:
-    """Read a block at a time, since an editor may have moved the mark from the file's start."""
+    """Refuse a large file with too many brackets, or no mark anywhere, a block at a time."""
     file.seek(0)
     is_marked, brackets, before = False, 0, b""
     while block := file.read(_ALWAYS_PARSED_BYTES):
@@ -128,6 +128,6 @@ def _check_before_parsing(file: BinaryIO) -> None:
 
 
 def _free(path: Path) -> Path:
-    """The path, with a number if it is taken."""
+    """Return the path, with a number added if it is taken."""
     names = (path.with_stem(f"{path.stem}-{n}") if n > 1 else path for n in count(1))
     return next(name for name in names if not name.exists())

@@ -1,4 +1,4 @@
-"""Which stored run a command of the centre goes on with, or whether it begins a new one."""
+"""This module finds the stored run that a command of the centre goes on with, or begins one."""
 
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.errors import InputError
@@ -21,7 +21,7 @@ def find_run(
     *,
     restart: bool,
 ) -> StoredRun:
-    """The study's latest run, or a new one. A new one takes any other's files out of `files`."""
+    """Return the study's latest run, or begin one and take other runs' files out of `files`."""
     runs = stored_runs(centre.transcripts, is_check=job.only_check)
     readable = [run for run in runs if isinstance(run, StoredRun)]
     latest = next((run for run in readable if not run.changed_keys(job.study)), None)
@@ -59,7 +59,7 @@ def find_run(
 
 
 def damaged(run: StoredRun | DamagedRun) -> InputError:
-    """The error for a run whose file has lost some of its content."""
+    """Return the error for a run whose file has lost some of its content."""
     return InputError(
         f"{run.path} is cut short or damaged, so run {run.id} cannot go on. Restore that file's "
         "latest copy from a backup, or add `--restart` to begin a new run."
@@ -73,13 +73,13 @@ def damaged(run: StoredRun | DamagedRun) -> InputError:
 
 
 def _is_whole(run: StoredRun, files: Files) -> bool:
-    """A file that is cut at a line end looks sound, but the exchange may have gone further."""
+    """Say whether the run's file is neither cut within a line nor behind the exchanged files."""
     is_behind = any(file.run == run.id and file.round > run.round for file in files.values())
     return not run.is_cut_short and not is_behind
 
 
 def _can_go_on(run: StoredRun, files: Files) -> bool:
-    """Whether the folder has new replies for the run, and no refusal that may need a restart."""
+    """Say whether the run has new replies, and no refusal that may need a restart."""
     due = [file for file in files.values() if (file.run, file.round) == (run.id, run.round)]
     return any(_is_unread(file, run) for file in due) and not any(file.refusal for file in due)
 

@@ -1,4 +1,4 @@
-"""A request or a reply as a signed file of readable JSON.
+"""A message file is a request or a reply, as signed and readable JSON.
 
 The signature covers the values and not their layout, since mail and editors change that.
 """
@@ -17,7 +17,7 @@ from distsi_flower.site.log import readable
 
 CENTRE = "the centre"
 MARK = "distsi-flower"
-"""Near the start of every such file, whatever its name has become."""
+"""This text is near the start of every message file, whatever its name has become."""
 NO_MESSAGE = "is no request or reply. Take it out of the folder."
 
 _FORMAT = 1
@@ -25,11 +25,11 @@ _PURPOSE = b"distsi-flower message file\n"
 
 
 class Unusable(Exception):
-    """Why a file cannot be used, and the remedy, in words that follow the file's name."""
+    """A file cannot be used. The cause and the remedy are in words that follow its name."""
 
 
 class MessageFile(BaseModel):
-    """One message, bound to its run, round, sender and addressee.
+    """A MessageFile binds one message to its run, round, sender and addressee.
 
     A request says how many `rounds_left` are usual after it, and has the centre's `certificates`
     if an institution issued them. A reply has the digest of the request that it `answers`.
@@ -52,7 +52,7 @@ class MessageFile(BaseModel):
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
-        """The signature is still to be checked."""
+        """Read a message file, without checking its signature."""
         try:
             content = json.loads(data)
         except (ValueError, RecursionError):
@@ -76,7 +76,7 @@ class MessageFile(BaseModel):
 
     @property
     def body(self) -> bytes:
-        """The message, in the bytes that a site answers or a transcript records."""
+        """The body is the message, in the bytes that a site answers or a transcript records."""
         return _compact(self.message)
 
     @property
@@ -88,7 +88,7 @@ class MessageFile(BaseModel):
 
     @property
     def statement(self) -> bytes:
-        """What the signature is of."""
+        """The statement is the bytes that are signed."""
         return _PURPOSE + _compact(dict(self) | {"signature": ""})
 
     def signed(self, sign: Callable[[bytes], str]) -> Self:
@@ -99,7 +99,7 @@ class MessageFile(BaseModel):
 
 
 def normal_form(message: bytes) -> bytes:
-    """The `body` that this message has after any journey in a file."""
+    """Return the `body` that this message has once it is read back from a file."""
     return _compact(json.loads(message))
 
 

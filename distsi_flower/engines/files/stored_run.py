@@ -1,4 +1,4 @@
-"""A run between its commands: a transcript in the centre's own folder, and nothing else."""
+"""Between its commands, a run is stored only as a transcript in the centre's own folder."""
 
 import re
 import secrets
@@ -22,14 +22,14 @@ from distsi_flower.study import Study
 from .message_file import normal_form
 
 FREE_KEYS = ("level", "on_site_failure")
-"""Those that may change during a run. No request depends on them, and nor does the model."""
+"""These keys may change during a run, since no request depends on them, and nor does the model."""
 
 _NAME = re.compile(r"files-(run|check)-(\d+)-(\d+)\.jsonl")
 _FIRST_ID = 10**11
 
 
 class StoredRun:
-    """A run's file. Each change replaces it in one step, so a crash leaves the old run or the new.
+    """A StoredRun is a run's file, which each change replaces in one step, in case of a crash.
 
     Whoever changes it must hold the centre's lock on runs by files.
     """
@@ -52,7 +52,7 @@ class StoredRun:
 
     @property
     def is_cut_short(self) -> bool:
-        """Whether the file ends within a line, or before its first request."""
+        """A file is cut short if it ends within a line, or before its first request."""
         return not self._content.endswith(b"\n") or not self.transcript.requests
 
     @property
@@ -61,12 +61,12 @@ class StoredRun:
 
     @property
     def round(self) -> int:
-        """The open round, or else the last."""
+        """This is the number of the open round, or else of the last."""
         return len(self.transcript.requests)
 
     @property
     def request(self) -> bytes:
-        """As first recorded. Computed again, its floats might differ in the last place."""
+        """This is the last request as recorded, as recomputing might change its last digits."""
         return self.transcript.requests[-1].encode()
 
     @property
@@ -77,7 +77,7 @@ class StoredRun:
         return [*self.transcript.rounds, self.transcript.open_round][number - 1]
 
     def changed_keys(self, study: Study) -> list[str]:
-        """The keys in which this study is not the run's, apart from the `FREE_KEYS`."""
+        """List the keys in which this study is not the run's, apart from the `FREE_KEYS`."""
         then, now = (each.model_dump(mode="json") for each in (self.transcript.study, study))
         return [key for key in then | now if then.get(key) != now.get(key) and key not in FREE_KEYS]
 
@@ -106,7 +106,7 @@ class StoredRun:
 
 @dataclass(frozen=True)
 class DamagedRun:
-    """A run whose file cannot be read, so that not even its study is known."""
+    """A DamagedRun has a file that cannot be read, so not even its study is known."""
 
     path: Path
     serial: int
@@ -114,7 +114,7 @@ class DamagedRun:
 
 
 def stored_runs(folder: Path, *, is_check: bool) -> list[StoredRun | DamagedRun]:
-    """The checks, or else the runs, with the latest first."""
+    """Return the stored checks, or else the stored runs, with the latest first."""
     runs: list[StoredRun | DamagedRun] = []
     for name in _names_in(folder):
         if (name[1] == "check") == is_check:
