@@ -26,7 +26,7 @@ _log = logging.getLogger("flwr")
 
 
 class DistSI(Strategy):
-    """This Flower strategy runs a study: selection at the sites, and inference at the centre.
+    """DistSI is a Flower strategy that selects at the sites, and does inference at the centre.
 
     The sites agree on the candidate terms, and each that selects runs a Lasso. The study's
     `aggregation` makes one model of their choices. The sites then send summaries of their rows

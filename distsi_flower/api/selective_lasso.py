@@ -24,7 +24,7 @@ _ONLY_SITE = "all"
 
 
 class SelectiveLasso(SelectorMixin, BaseEstimator):  # type: ignore[misc]
-    """This scikit-learn selector runs the Lasso at each site, with valid inference after.
+    """SelectiveLasso is a scikit-learn selector with a Lasso at each site, and valid inference.
 
     It divides one pooled table by site, and calls `analyze`. Its parameters are keys of `Study`,
     with the same defaults, and None leaves a key at its default. They name columns as a DataFrame
