@@ -3,6 +3,9 @@
 import difflib
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
+
+K = TypeVar("K")
 
 
 def listed(items: Sequence[str], most: int) -> str:
@@ -19,28 +22,33 @@ def quoted(names: Iterable[str], most: int = 8) -> str:
     return listed([repr(name) for name in names], most)
 
 
-def by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
-    """From each name's reason to each reason's names, so that it is said once."""
-    names: dict[str, list[str]] = {}
-    for name, reason in reasons.items():
-        names.setdefault(reason, []).append(name)
+def grouped(pairs: Iterable[tuple[K, str]]) -> dict[K, list[str]]:
+    """Return the names that are paired with each key, in the order that they come."""
+    names: dict[K, list[str]] = {}
+    for key, name in pairs:
+        names.setdefault(key, []).append(name)
     return names
 
 
+def by_reason(reasons: Mapping[str, K]) -> dict[K, list[str]]:
+    """Turn each name's reason into each reason's names, so that a message gives it once."""
+    return grouped((reason, name) for name, reason in reasons.items())
+
+
+def as_yaml(value: object) -> str:
+    """Write a name, a list or a mapping on one line, ready to paste into a study file."""
+    return json.dumps(value, ensure_ascii=False)
+
+
 def exclude_key(*columns: str) -> str:
-    """The line of a study file that excludes these columns."""
-    return f"exclude: {json.dumps(columns, ensure_ascii=False)}"
+    """Return the line of a study file that excludes these columns."""
+    return f"exclude: {as_yaml(columns)}"
 
 
 def placed(by_site: Mapping[str, Iterable[str]], most: int = 6) -> str:
     """Names with the sites of which each is true, as in "'u', 'v' at 'A'; 'w' at 'A', 'B'"."""
-    sites: dict[str, list[str]] = {}
-    for site, names in by_site.items():
-        for name in names:
-            sites.setdefault(name, []).append(site)
-    groups: dict[tuple[str, ...], list[str]] = {}
-    for name, own in sites.items():
-        groups.setdefault(tuple(own), []).append(name)
+    sites = grouped((name, site) for site, names in by_site.items() for name in names)
+    groups = grouped((tuple(own), name) for name, own in sites.items())
     phrases = [f"{quoted(names)} at {quoted(own)}" for own, names in groups.items()]
     if others := [name for names in list(groups.values())[most:] for name in names]:
         phrases[most:] = [f"and {quoted(others)} each at some site"]

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 LevelKey = Callable[[str], str]
@@ -24,6 +24,14 @@ def fold(name: str) -> str:
     """What is left of a name without its case, its spacing and its Unicode form."""
     plain = unicodedata.normalize("NFKC", name).translate(_INVISIBLE)
     return " ".join(plain.casefold().split())
+
+
+def first_spellings(names: Iterable[str]) -> dict[str, str]:
+    """Return the first spelling of each name, by its folded form."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        spellings.setdefault(fold(name), name)
+    return spellings
 
 
 def level_key(label: str) -> str:

@@ -55,7 +55,7 @@ def interpret(
         return Column(no_number, fault="huge", evidence=f"row {huge.argmax() + 1}")
     if texts is None or not texts.labels:
         return Column(no_number)
-    words = texts.only([fold(label) not in PROGRAM_MARKERS for label in texts.labels])
+    words = texts.dropping(PROGRAM_MARKERS)
     if not words.labels:
         return Column(no_number, notices=["read_as_missing"])
     if fault := _why_not_labels(words, numbers=int(np.sum(~no_number))):
@@ -89,6 +89,12 @@ def labels_of(
     return Labels(recode[codes], tuple(label for _, label in levels.values())), sorted(merged)
 
 
+def labels_named(table: RawTable, name: str) -> Labels:
+    """Return the labels of the first column that has this name."""
+    j = list(map(fold, table.names)).index(fold(name))
+    return labels_of(table.numbers[:, j], table.texts.get(j))[0]
+
+
 def holds(numbers: Floats, code: str) -> Mask:
     """The rows whose number is this code."""
     try:
@@ -96,7 +102,8 @@ def holds(numbers: Floats, code: str) -> Mask:
     except ValueError:
         return np.zeros(len(numbers), dtype=bool)
     # Stata and Parquet may hold -9.9 in single precision.
-    return np.asarray((numbers == value) | (numbers == _single(value)))
+    single = value if value.is_integer() or abs(value) > 1e30 else float(np.float32(value))
+    return np.asarray((numbers == value) | (numbers == single))
 
 
 def _differ_in_case(label: str, other: str) -> bool:
@@ -122,10 +129,6 @@ def _without(
         keys = set(map(key, markers))
         texts = texts.only([key(label) not in keys for label in texts.labels])
     return numbers, texts
-
-
-def _single(value: float) -> float:
-    return value if value.is_integer() or abs(value) > 1e30 else float(np.float32(value))
 
 
 def _why_not_labels(words: Labels, *, numbers: int) -> Fault | None:
@@ -173,16 +176,14 @@ class ColumnReader:
             numbers, texts, markers, self._task.level_key_of(key), as_labels=as_labels
         )
         if column.labels and j in table.unscaled:
-            examples = quoted(column.labels.labels)
-            return Column(column.missing, fault="multiplied", evidence=examples)
+            return Column(column.missing, fault="multiplied", evidence=quoted(column.labels.labels))
         return column
 
     def marked(self, j: int, marker: str) -> Mask:
         """The rows of a column that one of the study's `missing_values` matches."""
         table, key = self._table, self._task.level_key_of(self._table.names[j])
-        rows = holds(table.unscaled.get(j, table.numbers[:, j]), marker) | table.coded_as(
-            j, [marker]
-        )
+        numbers = table.unscaled.get(j, table.numbers[:, j])
+        rows = holds(numbers, marker) | table.coded_as(j, [marker])
         if texts := table.texts.get(j):
             rows |= texts.where([key(label) == key(marker) for label in texts.labels])
         return rows

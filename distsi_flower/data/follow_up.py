@@ -1,11 +1,11 @@
 """The columns `time` and `entry` of a Cox model: their checks, and the order of their values."""
 
-import json
 import re
 
 import numpy as np
 
 from distsi_flower.errors import DataError, InputError
+from distsi_flower.phrases import as_yaml
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
@@ -29,15 +29,10 @@ def time_columns(raw: RawTable, reader: ColumnReader, task: Task) -> dict[str, C
     columns = {}
     for key, name in (("time", task.time), ("entry", task.entry)):
         if name:
-            column = columns[name] = reader.read(
-                j := reader.catalogue.find(name, key), as_labels=False
-            )
-            texts = raw.texts.get(j)
-            if (
-                texts
-                and (column.fault or column.labels)
-                and any(map(_CENSORED.fullmatch, texts.labels))
-            ):
+            j = reader.catalogue.find(name, key)
+            column = columns[name] = reader.read(j, as_labels=False)
+            texts = raw.texts[j].labels if j in raw.texts else ()
+            if (column.fault or column.labels) and any(map(_CENSORED.fullmatch, texts)):
                 raise InputError(
                     f"The {key} {name!r} has marks of censoring, as in 365+ or >365. Keep the "
                     "number alone, since the outcome says who is censored."
@@ -83,7 +78,7 @@ def follow_up_of(raw: RawTable, reader: ColumnReader, task: Task, complete: Indi
 def _checked(raw: RawTable, reader: ColumnReader, key: str, name: str, rows: Indices) -> Floats:
     values: Floats = raw.numbers[rows, reader.catalogue.find(name, key)]
     if np.any(values < 0):
-        column = json.dumps(name, ensure_ascii=False)
+        column = as_yaml(name)
         raise DataError(
             f"The {key} {name!r} is negative in some rows. Correct the dates behind them. If a "
             f"code stands for missing, list it, as in `missing_values: {{{column}: [-9]}}`.",

@@ -85,8 +85,7 @@ class Inclusion:
         raise_faults({name: column})
         assert column.labels
         key = self._task.level_key_of(name)
-        blanks = PROGRAM_MARKERS - set(map(fold, levels))
-        known = column.labels.only([fold(label) not in blanks for label in column.labels.labels])
+        known = column.labels.dropping(PROGRAM_MARKERS - set(map(fold, levels)))
         keys = list(map(key, known.labels))
         synonyms = yes_no_groups([keys, list(map(key, levels))])
         matches = {}

@@ -1,13 +1,11 @@
 """The outcome column, and the offset and exposure that go with it."""
 
-import json
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from distsi_flower.errors import InputError
+from distsi_flower.phrases import as_yaml
 from distsi_flower.protocol.description import Notice
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.settings.policy import Policy
@@ -46,24 +44,18 @@ def outcome_of(
     """`column` is the table's column `j`."""
     name, numbers = task.outcome, raw.numbers[:, j]
     if column.labels and task.event:
-        return _events(column.labels, partial(raw.value_labels, j), task, policy, patients)
+        return _events(column.labels, raw, j, task, policy, patients)
     FAMILIES[task.family].check_outcome(name, None if column.labels else numbers[~column.missing])
     return OutcomeValues(np.where(column.missing, np.nan, numbers), notices=tuple(column.notices))
 
 
 def _events(
-    labels: Labels,
-    value_labels: Callable[[set[str]], tuple[str, ...]],
-    task: Task,
-    policy: Policy,
-    patients: Patients,
+    labels: Labels, raw: RawTable, j: int, task: Task, policy: Policy, patients: Patients
 ) -> OutcomeValues:
     notices: list[Notice] = []
     level_key = task.level_key_of(task.outcome)
     stated = set(map(level_key, task.event))
-    known = labels.only(
-        [fold(each) not in PROGRAM_MARKERS - set(map(fold, stated)) for each in labels.labels]
-    )
+    known = labels.dropping(PROGRAM_MARKERS - set(map(fold, stated)))
     if len(known.labels) < len(labels.labels):
         notices.append("read_as_missing")
     keys = list(map(level_key, known.labels))
@@ -78,7 +70,7 @@ def _events(
         notices.append("event_respelled")
     else:
         # 1 means yes where the labels say yes, even if the file stores no as 1.
-        events.update(map(level_key, value_labels(stated)))
+        events.update(map(level_key, raw.value_labels(j, stated)))
     is_event = [key in events for key in keys]
     others = known.only([not each for each in is_event])
     if len(others.labels) > policy.max_levels:
@@ -164,5 +156,4 @@ def _holds_minus_infinity(raw: RawTable, j: int) -> bool:
 
 
 def _to_drop(name: str, value: str) -> str:
-    column = json.dumps(name, ensure_ascii=False)
-    return f'To drop them, add `missing_values: {{{column}: ["{value}"]}}`.'
+    return f"To drop them, add `missing_values: {as_yaml({name: [value]})}`."

@@ -1,6 +1,6 @@
 """A table as it was stored, whatever the format: each cell is a number, a text or empty."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsi_flower.errors import InputError
-from distsi_flower.spelling import level_key
+from distsi_flower.spelling import fold, level_key
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
 StorageFault = Literal["rounded", "uncomputed", "merged", "total"]
@@ -33,10 +33,6 @@ class Labels:
     codes: NDArray[np.int32]
     labels: tuple[str, ...]
 
-    @classmethod
-    def none(cls, rows: int) -> "Labels":
-        return cls(np.full(rows, -1, dtype=np.int32), ())
-
     def on(self, rows: Indices | Mask) -> "Labels":
         return Labels(self.codes[rows], self.labels)
 
@@ -54,6 +50,10 @@ class Labels:
     def present(self) -> "Labels":
         """Without the labels that no row has."""
         return self.only((self.counts() > 0).tolist())
+
+    def dropping(self, markers: Collection[str]) -> "Labels":
+        """Return these labels without those whose folded form is one of the `markers`."""
+        return self.only([fold(label) not in markers for label in self.labels])
 
     def only(self, is_wanted: list[bool]) -> "Labels":
         if all(is_wanted):

@@ -1,10 +1,9 @@
 """A site's table as a study sees it: its outcome, candidate predictors and complete rows."""
 
-import json
-
 import numpy as np
 
 from distsi_flower.errors import DataError, InputError
+from distsi_flower.phrases import as_yaml
 from distsi_flower.protocol.description import Unusable
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.settings.policy import Policy
@@ -146,12 +145,11 @@ class StudyTable:
                 continue
             is_outside = ~np.isnan(values) & ~np.isfinite(Scale(transform).apply(values))
             if is_outside.any():
-                column = json.dumps(stated, ensure_ascii=False)
                 raise DataError(
                     f"`transform` takes the {transform} of {stated!r}, whose values must then be "
                     f"{TRANSFORMS[transform].domain}, and some are not. If zero is a true value, "
-                    f"use `transform: {{{column}: log1p}}` or sqrt. If a code stands for missing, "
-                    "list it under `missing_values`.",
+                    f"use `transform: {{{as_yaml(stated)}: log1p}}` or sqrt. If a code stands for "
+                    "missing, list it under `missing_values`.",
                     detail=f"The first is row {self.complete[is_outside.argmax()] + 1}.",
                 )
 

@@ -12,7 +12,7 @@ from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import TableDescription, Unusable
 from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.term_keys import MISSING, of_column
-from distsi_flower.spelling import LevelKey, exact_key, fold, level_key
+from distsi_flower.spelling import LevelKey, exact_key, first_spellings, fold, level_key
 from distsi_flower.study import Study
 
 from .columns import ColumnView, Spline, missing_terms, number_terms, views
@@ -71,9 +71,7 @@ def candidate_columns(study: Study, descriptions: Descriptions) -> tuple[str, ..
     else:
         empty = set.intersection(*(set(map(fold, each.get("empty", ()))) for each in notices))
         usable = set.intersection(*offered) - empty
-    spellings: dict[str, str] = {}
-    for name in (name for each in descriptions.values() for name in each.columns):
-        spellings.setdefault(fold(name), name)
+    spellings = first_spellings(name for each in descriptions.values() for name in each.columns)
     shared = tuple(name for key, name in spellings.items() if key in usable)
     if not shared:
         raise InputError(
@@ -184,19 +182,13 @@ def _reference(
         for level in levels:
             if not wanted.isdisjoint(level.spellings):
                 return level
-    terms = [
-        fold(term)
-        for each in descriptions.values()
-        for term in each.notices.get("reference_label", ())
-    ]
-    coded = [
-        level
-        for level in levels
-        if any(
-            fold(Term(column=column, level=label).name) in terms
-            for label in level.spellings.values()
-        )
-    ]
+    notices = (each.notices.get("reference_label", ()) for each in descriptions.values())
+    terms = {fold(term) for names in notices for term in names}
+
+    def is_coded(label: str) -> bool:
+        return fold(Term(column=column, level=label).name) in terms
+
+    coded = [level for level in levels if any(map(is_coded, level.spellings.values()))]
     # Sites may give one code different labels.
     if len(coded) == 1:
         return coded[0]

@@ -1,6 +1,5 @@
 """The terms of a column of numbers, and of missing cells: their scale, knots and filling."""
 
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsi_flower.errors import InputError
-from distsi_flower.phrases import listed, quoted
+from distsi_flower.phrases import as_yaml, listed, quoted
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.term_keys import MISSING, of_column
@@ -62,13 +61,8 @@ def views(
 def _views(table: TableDescription) -> dict[str, ColumnView]:
     rows = table.rows or 0
     found = dict.fromkeys(map(fold, table.columns), ColumnView(rows, 0, None, False))
-    for name in {
-        *table.levels,
-        *table.filled,
-        *table.quantiles,
-        *table.rough_medians,
-        *table.codes,
-    }:
+    described = table.levels, table.filled, table.quantiles, table.rough_medians, table.codes
+    for name in set().union(*described):
         missing, levels = table.filled.get(name, 0), table.levels.get(name)
         is_category = levels is not None and name not in table.zero_one
         found[fold(name)] = ColumnView(
@@ -206,7 +200,7 @@ def _checked(
                 f"{listed([f'{knot:g}' for knot in np.array(given)[is_outside]], 7)}. At "
                 f"{quoted(sent)}, nearly all values lie from about {low:.3g} to {high:.3g}. Check "
                 "the units, or let the data place the knots, with "
-                f"`splines: {json.dumps({column: len(given)}, ensure_ascii=False)}`."
+                f"`splines: {as_yaml({column: len(given)})}`."
             )
     return tuple(knots.tolist())
 

@@ -21,7 +21,7 @@ from pydantic_core import ErrorDetails
 
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted, suggestion
-from distsi_flower.spelling import fold, label_of
+from distsi_flower.spelling import first_spellings, label_of
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass
@@ -114,10 +114,7 @@ def is_unused(value: object) -> bool:
 
 
 def _without_repeats(names: tuple[str, ...]) -> tuple[str, ...]:
-    first_spellings: dict[str, str] = {}
-    for name in names:
-        first_spellings.setdefault(fold(name), name)
-    return tuple(first_spellings.values())
+    return tuple(first_spellings(names).values())
 
 
 def _in_folder(path: Path, info: ValidationInfo) -> Path:

@@ -72,10 +72,6 @@ class SplitFile(DataFile):
     only: Names = ()
 
 
-def _form_of_file(file: object) -> str:
-    return "<options>" if isinstance(file, dict | DataFile) else "<path>"
-
-
 def _form_of_sites(sites: object) -> str:
     if isinstance(sites, list | tuple):
         return "<names>"
@@ -85,7 +81,7 @@ def _form_of_sites(sites: object) -> str:
 
 SiteFile = Annotated[
     Annotated[DataPath, Tag("<path>")] | Annotated[DataFile, Tag("<options>")],
-    Discriminator(_form_of_file),
+    Discriminator(lambda given: "<options>" if isinstance(given, dict | DataFile) else "<path>"),
 ]
 Sites = Annotated[
     Annotated[dict[Name, SiteFile], Tag("<files>")]

@@ -40,22 +40,14 @@ def _pairs_by_name(pairs: tuple[tuple[str, ...], ...]) -> dict[tuple[str, ...], 
     return {_between_colons(":".join(pair[::step])): pair for step in (-1, 1) for pair in pairs}
 
 
-def _form_of_missing_values(values: object) -> str:
-    return "<by column>" if isinstance(values, dict) else "<everywhere>"
-
-
-def _form_of_dispersion(dispersion: object) -> str:
-    return "<estimate>" if dispersion == "estimate" else "<number>"
-
-
 Markers = Annotated[tuple[Text, ...], BeforeValidator(as_list)]
 MissingValues = Annotated[
     Annotated[dict[Name, Markers], Tag("<by column>")] | Annotated[Markers, Tag("<everywhere>")],
-    Discriminator(_form_of_missing_values),
+    Discriminator(lambda given: "<by column>" if isinstance(given, dict) else "<everywhere>"),
 ]
 Dispersion = Annotated[
     Annotated[Literal["estimate"], Tag("<estimate>")] | Annotated[Positive, Tag("<number>")],
-    Discriminator(_form_of_dispersion),
+    Discriminator(lambda given: "<estimate>" if given == "estimate" else "<number>"),
 ]
 
 

@@ -4,7 +4,7 @@ A site holds its table already, and a second copy of a long one would double its
 needs only a few columns at a time, and the products of all of them with a vector.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +45,9 @@ class DesignMatrix:
         # In a wide table, each column has too few rows to repay the cost of building it again.
         if self._values is not None or self.size <= _MAX_CELLS_KEPT or self.columns > self._rows:
             return compute(self.values)
-        return np.concatenate([compute(block) for block in self._blocks()])
+        width, positions = max(_CELLS_AT_ONCE // self._rows, 1), np.arange(self.columns)
+        blocks = np.split(positions, positions[width::width])
+        return np.concatenate([compute(self._build(block)) for block in blocks])
 
     def transpose_times(self, other: Floats) -> Floats:
         """X'v, for a vector or a matrix of (rows, k)."""
@@ -54,8 +56,3 @@ class DesignMatrix:
     @cached_property
     def norms(self) -> Floats:
         return self.by_column(lambda x: np.sqrt(np.vecdot(x.T, x.T)))
-
-    def _blocks(self) -> Iterator[Floats]:
-        width = max(_CELLS_AT_ONCE // self._rows, 1)
-        for start in range(0, self.columns, width):
-            yield self._build(np.arange(start, min(start + width, self.columns)))

@@ -91,13 +91,8 @@ def split(
     terms = Factor(information, among=model.fitted).kept
     pooled = pool(held_out, terms)
     known = identified(information, model.fitted) & model.reportable
-    return _wald(
-        pooled,
-        terms,
-        known,
-        dispersion or pearson_dispersion([pooled], terms, idle_rows),
-        level,
-    )
+    dispersion = dispersion or pearson_dispersion([pooled], terms, idle_rows)
+    return _wald(pooled, terms, known, dispersion, level)
 
 
 def own_estimates(expansion: Expansion, terms: Mask) -> tuple[Floats, Floats]:

@@ -40,15 +40,8 @@ class Expansion:
         step = point - self.point
         score = self.score - self.information @ step
         rise = float(step @ (self.score + score) / 2)
-        return Expansion(
-            self.rows,
-            self.intercepts,
-            point,
-            score,
-            self.information,
-            self.pearson - 2 * rise,
-            self.loglik_ratio + rise,
-        )
+        pearson, ratio = self.pearson - 2 * rise, self.loglik_ratio + rise
+        return replace(self, point=point, score=score, pearson=pearson, loglik_ratio=ratio)
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 `eta` is the linear predictor. To add a family, write its class and list it in `FAMILIES`.
 """
 
-import json
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from distsi_flower.errors import InputError, OutcomeCodingError
+from distsi_flower.phrases import as_yaml
 
 from .arrays import Floats, Indices
 from .cox import CoxSample
@@ -265,7 +265,7 @@ class Cox(Family):
 def _require_zero_one(column: str, values: Floats | None, remedy: str) -> None:
     if values is not None and np.all((values == 0) | (values == 1)):
         return
-    key = json.dumps(column, ensure_ascii=False)
+    key = as_yaml(column)
     recode = (
         f"`recode: {{{key}: {{1: 0, 2: 1}}}}` if 2 is the event there, or "
         f"`recode: {{{key}: {{2: 0}}}}` if 1 is"

@@ -55,10 +55,9 @@ class LassoFit:
 
 def fit_lasso(part: Sample, penalties: Floats, *, start: Floats | None = None) -> LassoFit:
     """Minimise the part's loss + Σ penalties·|b|. A penalty may be zero or infinite."""
+    coefficients = np.zeros(len(penalties)) if start is None else start.copy()
     with one_blas_thread(part.design.size < LARGE_CELLS):
-        return _descend(
-            part, penalties, np.zeros(len(penalties)) if start is None else start.copy()
-        )
+        return _descend(part, penalties, coefficients)
 
 
 def _descend(part: Sample, penalties: Floats, coefficients: Floats) -> LassoFit:

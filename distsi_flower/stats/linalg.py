@@ -107,7 +107,4 @@ def profile_out(information: Floats, score: Floats, free: Mask) -> tuple[Floats,
     remaining = information - explained.T @ explained
     # What the free columns explain entirely must come out as zero, and not as rounding error.
     left = remaining.diagonal() > DEPENDENT * information.diagonal()
-    return (
-        remaining * np.outer(left, left),
-        (score - explained.T @ factor.whiten(score)) * left,
-    )
+    return remaining * np.outer(left, left), (score - explained.T @ factor.whiten(score)) * left

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_ndtr, ndtr
+from scipy.special import expit, log_ndtr, logsumexp, ndtr
 
 from .arrays import Floats, Indices
 from .roots import rising_roots
@@ -127,7 +127,7 @@ class RandomisedLaw:
 
     def _log_odds_above(self, coefficient: Floats, i: Indices) -> Floats:
         log_mass = self._log_mass[i] + coefficient[:, None] * self._z[i]
-        below, above = _log_sum(log_mass.reshape(len(i), 2, -1)).T
+        below, above = logsumexp(log_mass.reshape(len(i), 2, -1), axis=2).T
         return np.asarray(above - below)
 
 
@@ -152,7 +152,7 @@ def tails(chances: Chances, seen: Floats, df: Indices | None = None) -> tuple[Fl
     masses, zeros = [], np.zeros(len(seen))
     for start, end in ((np.maximum(low, -reach), zeros), (zeros, np.minimum(high, reach))):
         z, log_weights = _grid(_peak(log_density, start, end), scale, start, end, chances.breaks)
-        masses.append(_log_sum(log_weights + log_density(z)))
+        masses.append(logsumexp(log_weights + log_density(z), axis=1))
     return expit(masses[0] - masses[1]), expit(masses[1] - masses[0])
 
 
@@ -186,10 +186,3 @@ def _grid(
     with np.errstate(divide="ignore"):
         log_weights = np.log(halves * _WEIGHTS)
     return z.reshape(len(centre), -1), log_weights.reshape(len(centre), -1)
-
-
-def _log_sum(logs: Floats) -> Floats:
-    """Over the last axis. SciPy's takes several times as long on arrays this small."""
-    top = np.maximum(logs.max(axis=-1, keepdims=True), -1e300)
-    with np.errstate(divide="ignore"):
-        return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))

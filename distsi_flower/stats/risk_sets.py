@@ -120,9 +120,8 @@ class _Runs:
     def binned(self, by_row: Floats) -> Floats:
         """At each event time, the sum of the values of the rows whose run has its end there."""
         if by_row.ndim == 1:
-            return np.bincount(self.times, by_row[self.rows], self.shape[0]).astype(
-                float, copy=False
-            )
+            sums = np.bincount(self.times, by_row[self.rows], self.shape[0])
+            return sums.astype(float, copy=False)
         return np.asarray(self._bins @ by_row)
 
     @cached_property

@@ -98,11 +98,8 @@ class Barriers:
         x = self._observed + move
         if x.min() <= 0:
             return None
-        product, near, far = (
-            (self._precision @ move[:, :, None])[:, :, 0],
-            1 / x,
-            1 / (x + self._scale),
-        )
+        product = (self._precision @ move[:, :, None])[:, :, 0]
+        near, far = 1 / x, 1 / (x + self._scale)
         slope = self._scale * near * far
         hessian = self._precision.copy()
         # The last term keeps a block of copied columns from being singular to rounding.

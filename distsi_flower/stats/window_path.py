@@ -118,10 +118,8 @@ class _Paths:
     def follow(self, directions: Floats) -> Floats:
         """How far each path goes before the event ends."""
         lengths, live = np.zeros(len(directions)), np.arange(len(directions))
-        score_rates, free_drifts = (
-            directions[:, self._columns] / self.scale,
-            directions / self._limits,
-        )
+        score_rates = directions[:, self._columns] / self.scale
+        free_drifts = directions / self._limits
         coefficients = np.tile(self._coefficients, (len(live), 1))
         scores = np.tile(self._scores, (len(live), 1))
         active = np.tile(self._active, (len(live), 1))

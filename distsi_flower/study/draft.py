@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsi_flower.data.catalogue import Catalogue
-from distsi_flower.data.columns import ColumnReader, labels_of
+from distsi_flower.data.columns import ColumnReader, labels_named, labels_of
 from distsi_flower.data.patients import repeated_identifiers
 from distsi_flower.data.patterns import (
     MARKERS,
@@ -32,13 +32,7 @@ from distsi_flower.spelling import fold, level_key
 from distsi_flower.stats.arrays import Indices, Mask
 
 from . import Study
-from .draft_method import (
-    SitePatients,
-    known_only_after_events,
-    on_incomplete_rows,
-    on_method,
-    too_incomplete,
-)
+from .draft_method import SitePatients, costly_columns, on_incomplete_rows, on_method
 from .draft_sites import Options, on_files, on_split_file, relative_paths, site_names, split_sites
 from .draft_survival import on_events, on_possible_entries, on_possible_times
 from .draft_yaml import comment, yaml_list, yaml_quoted, yaml_text
@@ -114,8 +108,10 @@ def draft_study(
     for own_name, table in zip(names, tables, strict=True):
         reader = ColumnReader(table, study, Policy())
         found = Predictors(table, reader, study, Policy())
-        by_site = _rows_by_site(reader, outcome, site_of or _one_site(own_name, table.rows))
-        sites += [_Site(name, table, found, rows) for name, rows in by_site.items()]
+        own = site_of or Labels(np.zeros(table.rows, dtype=np.int32), (own_name,))
+        is_known = ~reader.read(reader.catalogue.find(outcome, "outcome"), as_labels=True).missing
+        for code, name in enumerate(own.labels):
+            sites.append(_Site(name, table, found, np.flatnonzero(is_known & (own.codes == code))))
         unusable |= {name: why.replace("_", " ") for name, why in found.left_out.items()}
         for name, column in found.columns.items():
             if column.fault == "twice":
@@ -125,17 +121,17 @@ def draft_study(
     cluster, on_patients = _cluster(sites, named.values())
     unusable = {name: why for name, why in unusable.items() if fold(name) != fold(cluster or "")}
     numbers = _columns_of_numbers(sites, unusable)
+    keys, common = _outcome_values(tables, outcome)
     # Two values, or three with a competing event.
-    keys = set(map(level_key, _values(tables, outcome)))
     has_events = bool(time) or len(keys) <= 3 or _are_yes_and_no(keys)
     if time:
-        on_event, event = _cox_event(tables, outcome)
+        on_event, event = _cox_event(outcome, keys, common)
         events = [_is_event(site, outcome, event) for site in sites]
         counts = {s.name: (int(e.sum()), len(e)) for s, e in zip(sites, events, strict=True)}
         model = ["family: cox", *on_event, *on_events(counts), f"time: {yaml_text(time)}"]
         model += [f"entry: {yaml_text(entry)}"] if entry else on_possible_entries(numbers)
     else:
-        model = _family(tables, outcome)
+        model = _family(keys, common)
         events = [_is_unusual(site, outcome) for site in sites]
         if has_events:
             model += on_possible_times(numbers)
@@ -143,7 +139,7 @@ def draft_study(
         SitePatients(_patient_ids(site, cluster), is_event, gaps)
         for site, is_event, gaps in zip(sites, events, _gaps(sites, unusable), strict=True)
     ]
-    costly, on_gaps = _costly_columns(cohorts, has_events=has_events)
+    costly, on_gaps = costly_columns(cohorts, has_events=has_events)
     cohorts, unusable = [each.without(costly) for each in cohorts], unusable | costly
     lines = [
         "# Drafted by `distsi init`. Check each line, and then run `distsi check` on this file.",
@@ -191,28 +187,6 @@ def draft_study(
 
 def _checks(warnings: Iterable[str]) -> list[str]:
     return [line for warning in warnings for line in comment(f"CHECK: {warning}")]
-
-
-def _costly_columns(
-    sites: Sequence[SitePatients], *, has_events: bool
-) -> tuple[dict[str, str], list[str]]:
-    """Return the columns to exclude for their gaps, each with its reason, and the warnings."""
-    reasons, warnings = {}, []
-    late = known_only_after_events(sites) if has_events else []
-    if late:
-        reasons = dict.fromkeys(late, "known only for some outcomes")
-        warnings.append(
-            f"The draft excludes {quoted(late)}, which every patient with one value of the outcome "
-            "lacks, so that they would all be dropped. Such a column usually follows the outcome."
-        )
-    if shares := too_incomplete([site.without(late) for site in sites]):
-        reasons |= {name: f"{share:.0%} missing" for name, share in shares.items()}
-        warnings.append(
-            "Too few patients have every column for a study to run, so the draft excludes those "
-            f"that are most often missing: {quoted(shares)}. If you need one, exclude others in "
-            "its place, or use `incomplete: indicate`."
-        )
-    return reasons, warnings
 
 
 def _read(file: Path, named: Mapping[str, str]) -> tuple[Options, RawTable]:
@@ -282,24 +256,24 @@ def _markers_among_numbers(tables: Sequence[RawTable], outcome: str) -> dict[str
     return {name: sorted(texts[key]) for key, name in names.items() if texts.get(key)}
 
 
-def _values(tables: Sequence[RawTable], name: str) -> Counter[str]:
+def _outcome_values(tables: Sequence[RawTable], name: str) -> tuple[set[str], list[str]]:
+    """Return the outcome's level keys, and its labels that are not rare, commonest first."""
     counts: Counter[str] = Counter()
     for table in tables:
         for j in (j for j, each in enumerate(table.names) if fold(each) == fold(name)):
             labels, _ = labels_of(table.numbers[:, j], table.texts.get(j))
             counts.update(dict(zip(labels.labels, labels.counts().tolist(), strict=True)))
-    return Counter({label: n for label, n in counts.items() if fold(label) not in MARKERS})
+    known = [(label, n) for label, n in counts.most_common() if fold(label) not in MARKERS]
+    common = [label for label, n in known if n >= Policy().min_patients]
+    return {level_key(label) for label, _ in known}, common
 
 
-def _family(tables: Sequence[RawTable], outcome: str) -> list[str]:
-    counts = _values(tables, outcome)
-    keys = set(map(level_key, counts))
+def _family(keys: set[str], common: list[str]) -> list[str]:
     if keys <= {"0", "1"}:
         return ["family: binomial  # the outcome is 0 or 1"]
     if _are_yes_and_no(keys):
         return ["family: binomial", _YES_IS_THE_EVENT]
     is_numeric = sum(map(is_numeral, keys)) > len(keys) / 2
-    common = [label for label, n in counts.most_common() if n >= Policy().min_patients]
     if common and (len(keys) == 2 or not is_numeric):
         return [
             "family: binomial",
@@ -319,10 +293,8 @@ def _are_yes_and_no(keys: set[str]) -> bool:
     return keys <= {*YES, *NO} and not keys.isdisjoint(YES) and not keys.isdisjoint(NO)
 
 
-def _cox_event(tables: Sequence[RawTable], outcome: str) -> tuple[list[str], Sequence[str]]:
+def _cox_event(outcome: str, keys: set[str], common: list[str]) -> tuple[list[str], Sequence[str]]:
     """The lines about the event, and the level keys that they count as one."""
-    counts = _values(tables, outcome)
-    keys = set(map(level_key, counts))
     if keys <= {"0", "1"}:
         return ["# CHECK: 1 is taken for an event. If it means censored, add `event: 0`."], ["1"]
     if _are_yes_and_no(keys):
@@ -330,7 +302,6 @@ def _cox_event(tables: Sequence[RawTable], outcome: str) -> tuple[list[str], Seq
     if keys == {"1", "2"}:
         remark = "# CHECK: 2 is taken for an event and 1 for censoring, as in R's survival package."
         return [remark, "event: 2"], ["2"]
-    common = [label for label, n in counts.most_common() if n >= Policy().min_patients]
     are_numbers = all(map(is_numeral, keys))
     if not common or (are_numbers and len(keys) > MAX_CODES):
         raise InputError(
@@ -345,7 +316,7 @@ def _cox_event(tables: Sequence[RawTable], outcome: str) -> tuple[list[str], Seq
 
 
 def _is_event(site: _Site, outcome: str, keys: Sequence[str]) -> Mask:
-    labels = _labels(site.table, outcome).on(site.rows)
+    labels = labels_named(site.table, outcome).on(site.rows)
     return labels.where([level_key(label) in keys for label in labels.labels])
 
 
@@ -361,23 +332,6 @@ def _possible_codes(tables: Sequence[RawTable], study: Study) -> list[str]:
         for key, (name, seen) in values.items()
         if key not in taken and 2 < len(seen) <= MAX_CODES and all(map(float.is_integer, seen))
     ]
-
-
-def _labels(table: RawTable, name: str) -> Labels:
-    j = [fold(each) for each in table.names].index(fold(name))
-    return labels_of(table.numbers[:, j], table.texts.get(j))[0]
-
-
-def _one_site(name: str, rows: int) -> Labels:
-    return Labels(np.zeros(rows, dtype=np.int32), (name,))
-
-
-def _rows_by_site(reader: ColumnReader, outcome: str, site_of: Labels) -> dict[str, Indices]:
-    """Return each site's rows that have an outcome."""
-    column = reader.read(reader.catalogue.find(outcome, "outcome"), as_labels=True)
-    rows = np.flatnonzero(~column.missing)
-    codes = site_of.codes[rows]
-    return {name: rows[codes == code] for code, name in enumerate(site_of.labels)}
 
 
 def _cluster(sites: Sequence[_Site], taken: Iterable[str]) -> tuple[str | None, list[str]]:
@@ -423,7 +377,9 @@ def _columns_of_numbers(sites: Sequence[_Site], unusable: Iterable[str]) -> list
 
 
 def _patient_ids(site: _Site, cluster: str | None) -> Indices:
-    return _labels(site.table, cluster).codes[site.rows].astype(np.intp) if cluster else site.rows
+    if not cluster:
+        return site.rows
+    return labels_named(site.table, cluster).codes[site.rows].astype(np.intp)
 
 
 def _gaps(sites: Sequence[_Site], unusable: Iterable[str]) -> list[dict[str, Mask]]:
@@ -466,5 +422,5 @@ def _no_level(counts: Sequence[Mapping[str, int]]) -> str | None:
 
 
 def _is_unusual(site: _Site, outcome: str) -> Mask:
-    values = _labels(site.table, outcome).codes[site.rows]
+    values = labels_named(site.table, outcome).codes[site.rows]
     return np.asarray(values != np.bincount(values, minlength=1).argmax())

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distsi_flower.phrases import quoted
 from distsi_flower.settings.policy import Policy
 from distsi_flower.stats.arrays import Indices, Mask
 
@@ -43,7 +44,29 @@ class SitePatients:
         )
 
 
-def known_only_after_events(sites: Sequence[SitePatients]) -> list[str]:
+def costly_columns(
+    sites: Sequence[SitePatients], *, has_events: bool
+) -> tuple[dict[str, str], list[str]]:
+    """Return the columns to exclude for their gaps, each with its reason, and the warnings."""
+    reasons, warnings = {}, []
+    late = _known_only_after_events(sites) if has_events else []
+    if late:
+        reasons = dict.fromkeys(late, "known only for some outcomes")
+        warnings.append(
+            f"The draft excludes {quoted(late)}, which every patient with one value of the outcome "
+            "lacks, so that they would all be dropped. Such a column usually follows the outcome."
+        )
+    if shares := _too_incomplete([site.without(late) for site in sites]):
+        reasons |= {name: f"{share:.0%} missing" for name, share in shares.items()}
+        warnings.append(
+            "Too few patients have every column for a study to run, so the draft excludes those "
+            f"that are most often missing: {quoted(shares)}. If you need one, exclude others in "
+            "its place, or use `incomplete: indicate`."
+        )
+    return reasons, warnings
+
+
+def _known_only_after_events(sites: Sequence[SitePatients]) -> list[str]:
     """Return the columns that every row without an event lacks, as with the cause of death."""
     lacking: Counter[str] = Counter()
     for site in sites:
@@ -52,7 +75,7 @@ def known_only_after_events(sites: Sequence[SitePatients]) -> list[str]:
     return [name for name, count in lacking.items() if count == others >= Policy().fewest_rows]
 
 
-def too_incomplete(sites: Sequence[SitePatients]) -> dict[str, float]:
+def _too_incomplete(sites: Sequence[SitePatients]) -> dict[str, float]:
     """Return the columns whose gaps keep a study from running, with the share that each lacks.
 
     There are none if a site can be split on its complete rows, or could not be on all its rows.

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from distsi_flower.data.columns import labels_of
+from distsi_flower.data.columns import labels_named
 from distsi_flower.data.patterns import MARKERS
 from distsi_flower.data.raw import Labels, RawTable
 from distsi_flower.errors import InputError
@@ -36,9 +36,8 @@ def site_names(files: Sequence[Path], paths: list[str]) -> list[str]:
 
 def split_sites(table: RawTable, split_by: str) -> tuple[Labels, str | None]:
     """Return each row's site, and a warning if some rows have none. NA and its like are no site."""
-    j = list(map(fold, table.names)).index(fold(split_by))
-    labels = labels_of(table.numbers[:, j], table.texts.get(j))[0]
-    sites = labels.only([fold(label) not in MARKERS for label in labels.labels])
+    labels = labels_named(table, split_by)
+    sites = labels.dropping(MARKERS)
     if not sites.labels:
         raise InputError(f"No row names a site in {split_by!r}. Check `--split-by`.")
     if (sites.codes >= 0).all():

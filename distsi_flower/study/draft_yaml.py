@@ -1,11 +1,10 @@
 """Names, lists and comments as a drafted study file writes them."""
 
-import json
 import re
 import textwrap
 from collections.abc import Iterable
 
-from distsi_flower.phrases import printable
+from distsi_flower.phrases import as_yaml, printable
 
 
 def yaml_text(text: str) -> str:
@@ -15,7 +14,7 @@ def yaml_text(text: str) -> str:
 
 
 def yaml_quoted(text: str) -> str:
-    return printable(json.dumps(text, ensure_ascii=False))
+    return printable(as_yaml(text))
 
 
 def yaml_list(items: Iterable[str]) -> str:

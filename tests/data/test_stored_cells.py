@@ -11,7 +11,7 @@ from pyarrow.parquet import write_table
 
 from distsi_flower import InputError, Study
 from distsi_flower.data.reading import read_table
-from distsi_flower.data.reading.declared_width import declared_width
+from distsi_flower.data.reading.typed import declared_width
 from distsi_flower.data.sources import frame_source, text_columns
 from distsi_flower.data.table import StudyTable
 from distsi_flower.settings.files import DataFile

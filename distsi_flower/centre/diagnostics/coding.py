@@ -1,13 +1,12 @@
 """Warnings that the sites write a column differently, or that its values are not what they seem."""
 
-import json
 import re
 from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 from typing import TypeVar
 
 from distsi_flower.design.agreed import Descriptions, Design
-from distsi_flower.phrases import listed, quoted
+from distsi_flower.phrases import as_yaml, by_reason, listed, quoted
 from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Magnitude
 from distsi_flower.spelling import fold, label_of
 from distsi_flower.study import Study
@@ -103,7 +102,7 @@ def warn_of_far_values(descriptions: Descriptions) -> Iterator[str]:
     found = _by_column({site: each.far_values for site, each in descriptions.items()})
     for column, by_site in list(found.items())[:_MAX_NAMED]:
         values = [label_of(each) for each in sorted(set().union(*by_site.values()))]
-        example = f"{{{json.dumps(column, ensure_ascii=False)}: [{', '.join(values)}]}}"
+        example = f"{{{as_yaml(column)}: [{', '.join(values)}]}}"
         yield (
             f"At {quoted(by_site)}, {column!r} has "
             + (f"the value {' and '.join(values)} repeated" if values else "a value")
@@ -114,7 +113,7 @@ def warn_of_far_values(descriptions: Descriptions) -> Iterator[str]:
 
 def _warn_of_outcome_codes(study: Study, descriptions: Descriptions) -> Iterator[str]:
     by_site = {site: each.non_events for site, each in descriptions.items() if each.non_events}
-    groups = _grouped({site: frozenset(map(fold, labels)) for site, labels in by_site.items()})
+    groups = by_reason({site: frozenset(map(fold, labels)) for site, labels in by_site.items()})
     are_codes = all(label.isdecimal() for labels in groups for label in labels)
     if are_codes and any(one.isdisjoint(other) for one, other in combinations(groups, 2)):
         yield (
@@ -129,7 +128,7 @@ def _warn_of_codes(
 ) -> Iterator[str]:
     values = _values_by_site(design, descriptions)
     for column in dict.fromkeys(term.column for term in design.terms):
-        groups = _grouped(values.get(fold(column), {}))
+        groups = by_reason(values.get(fold(column), {}))
         if column not in constant and _are_other_codes(list(groups), column in design.levels):
             yield (
                 f"The sites code {column!r} differently: {_in_words(groups)}. The codes are fitted "
@@ -244,13 +243,6 @@ def _by_column(by_site: Mapping[str, Mapping[str, T]]) -> dict[str, dict[str, T]
         for name, entry in entries.items():
             found.setdefault(spellings.setdefault(fold(name), name), {})[site] = entry
     return found
-
-
-def _grouped(by_site: Mapping[str, frozenset[str]]) -> dict[frozenset[str], list[str]]:
-    groups: dict[frozenset[str], list[str]] = {}
-    for site, values in by_site.items():
-        groups.setdefault(values, []).append(site)
-    return groups
 
 
 def _in_words(groups: Mapping[frozenset[str], list[str]]) -> str:

@@ -1,15 +1,14 @@
 """Warnings about the sites' tables, from their descriptions alone."""
 
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import get_args
 
 from distsi_flower.design.agreed import Descriptions, Design
 from distsi_flower.design.columns import has_long_tail, median_of, views
-from distsi_flower.phrases import placed, quoted
+from distsi_flower.phrases import as_yaml, grouped, placed, quoted
 from distsi_flower.protocol.description import Notice, loss_in_words
-from distsi_flower.spelling import fold
+from distsi_flower.spelling import first_spellings, fold
 from distsi_flower.study import Study
 
 _MAX_LOSSES = 8
@@ -92,15 +91,15 @@ def warn_of_left_out_columns(descriptions: Descriptions, shared: Sequence[str]) 
         for name in each.notices.get(notice, ())
     }.union(map(fold, shared))
     offered = {site: set(map(fold, each.columns)) for site, each in descriptions.items()}
-    by_absence: dict[tuple[str, ...], dict[str, str]] = {}
-    for each in descriptions.values():
-        for name in each.columns:
-            if fold(name) not in explained:
-                lacking = tuple(site for site in offered if fold(name) not in offered[site])
-                by_absence.setdefault(lacking, {}).setdefault(fold(name), name)
+    spellings = first_spellings(name for each in descriptions.values() for name in each.columns)
+    by_absence = grouped(
+        (tuple(site for site in offered if key not in offered[site]), name)
+        for key, name in spellings.items()
+        if key not in explained
+    )
     for lacking, names in by_absence.items():
         cause = f"not offered by {quoted(lacking)}" if lacking else "empty at every site"
-        yield f"Left out, because {cause}: {quoted(names.values())}."
+        yield f"Left out, because {cause}: {quoted(names)}."
     # Where each of two sites lacks a column that the other has, it may be one column.
     if any(set(one) - set(two) and set(two) - set(one) for one, two in combinations(by_absence, 2)):
         yield (
@@ -161,7 +160,7 @@ def warn_of_long_tails(study: Study, design: Design, descriptions: Descriptions)
         for column, at_sites in zip(columns, views(columns, descriptions), strict=True)
         if has_long_tail(at_sites) and not study.scale_of(column).transform
     ]:
-        transform = json.dumps(study.transform | dict.fromkeys(skewed, "log1p"), ensure_ascii=False)
+        transform = as_yaml(study.transform | dict.fromkeys(skewed, "log1p"))
         yield (
             f"The curve of {quoted(skewed)} has a long tail that rests on few patients, so its "
             "overall p-value may be far too small. A curve in the log is safer: "
@@ -173,11 +172,8 @@ def warn_of_reading(descriptions: Descriptions) -> Iterator[str]:
     yield from _notices(descriptions, _READING)
     yield from _warn_of_clusters(descriptions)
     known = set(get_args(Notice))
-    if newer := {
-        site: each.notices.keys() - known
-        for site, each in descriptions.items()
-        if each.notices.keys() - known
-    }:
+    unknown = {site: each.notices.keys() - known for site, each in descriptions.items()}
+    if newer := {site: notices for site, notices in unknown.items() if notices}:
         yield (
             f"A later release at {quoted(newer)} has notices about the data that this one cannot "
             f"explain: {quoted(sorted(set().union(*newer.values())))}. Upgrade distsi-flower."
@@ -255,16 +251,16 @@ def warn_of_markers(study: Study, descriptions: Descriptions) -> Iterator[str]:
 
 
 def warn_of_levels(design: Design) -> Iterator[str]:
-    merged = {
-        column: [
-            " = ".join(level.spellings.values()) for level in levels if len(level.spellings) > 1
-        ]
+    merged = grouped(
+        (column, " = ".join(level.spellings.values()))
         for column, levels in design.levels.items()
-    }
-    if columns := [column for column in merged if merged[column]]:
-        readings = sorted({reading for column in columns for reading in merged[column]})
+        for level in levels
+        if len(level.spellings) > 1
+    )
+    if merged:
+        readings = sorted(set().union(*merged.values()))
         yield (
-            f"Yes and no are spelled in several ways in {quoted(columns)}. "
+            f"Yes and no are spelled in several ways in {quoted(merged)}. "
             f"They are read as {quoted(readings)}."
         )
     used = {term.column for term in design.terms}
@@ -274,11 +270,7 @@ def warn_of_levels(design: Design) -> Iterator[str]:
 
 def _notices(descriptions: Descriptions, wording: Mapping[Notice, str]) -> Iterator[str]:
     for notice, sentence in wording.items():
-        by_site = {
-            site: each.notices[notice]
-            for site, each in descriptions.items()
-            if notice in each.notices
-        }
+        by_site = {s: d.notices[notice] for s, d in descriptions.items() if notice in d.notices}
         if by_site:
             columns = {fold(name): name for names in by_site.values() for name in names}
             own = {site: [columns[fold(name)] for name in by_site[site]] for site in by_site}

@@ -75,9 +75,8 @@ def _warn_of_blanks_by_outcome(study: Study, descriptions: Descriptions) -> Iter
         told = {
             name for lost in each.lost_levels if lost.column == study.outcome for name in lost.blank
         }
-        by_site[site] = [
-            name for name in each.notices.get("blank_by_outcome", ()) if name not in told
-        ]
+        blank = each.notices.get("blank_by_outcome", ())
+        by_site[site] = [name for name in blank if name not in told]
     if any(by_site.values()):
         yield (
             f"Blank far more often with one outcome than with the other: {placed(by_site)}. Those "

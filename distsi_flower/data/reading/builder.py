@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Floats
 
 from ..raw import Labels, RawTable, check_shape
 from .numerals import Notation
@@ -50,9 +49,6 @@ class TableBuilder:
     def plain_columns(self) -> list[int]:
         """Those in which every cell so far is empty, or an ordinary number with the file's mark."""
         return np.flatnonzero(self._is_plain).tolist()
-
-    def add_numbers(self, columns: Sequence[int], start: int, numbers: Floats) -> None:
-        self.numbers.T[columns, start : start + len(numbers)] = numbers.T
 
     def add(self, column: int, start: int, cells: pa.Array, *, is_text: bool = False) -> None:
         rows = slice(start, start + len(cells))

@@ -50,7 +50,7 @@ def read_delimited(stored: StoredTable, options: DataFile, as_text: Collection[s
         for _ in range(layout.header_lines):
             file.readline()
         for block in _parsed_ahead(_blocks(file, len(layout.names)), layout, builder):
-            builder.add_numbers(block.plain, rows, block.numbers)
+            builder.numbers.T[block.plain, rows : rows + len(block.numbers)] = block.numbers.T
             for j, cells in block.texts.items():
                 builder.add(j, rows, cells)
             rows += len(block.numbers)

@@ -126,7 +126,7 @@ def _factorize(cells: pd.Series) -> _Factors:
         return codes, [names[level] for level in levels]
     try:
         codes, distinct = pd.factorize(cells)
-        return codes, distinct.tolist()
+        return codes, distinct.tolist()  # This too can fail, on a date beyond the calendar.
     except (TypeError, ValueError, NotImplementedError, OverflowError):
         codes, distinct = pd.factorize(_spelled_out(cells))
         return codes, distinct.tolist()

@@ -15,7 +15,7 @@ from python_calamine import CalamineError, CalamineWorkbook, PasswordError, Shee
 
 from distsi_flower.errors import InputError
 
-from .sheet import Gap, Sheet
+from .sheet import HAS_PASSWORD, Gap, Sheet
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
@@ -45,7 +45,7 @@ def open_sheets(file: IO[bytes]) -> Iterator[list[Sheet]]:
     try:
         workbook = CalamineWorkbook.from_filelike(_with_every_part(file))
     except PasswordError:
-        raise InputError("The workbook has a password. Save a copy without one.") from None
+        raise InputError(HAS_PASSWORD) from None
     except CalamineError as error:
         if "limit exceeded" in str(error):
             raise InputError(_TOO_LARGE) from None

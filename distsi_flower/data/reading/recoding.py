@@ -60,7 +60,7 @@ def _positions(
 
 def _recode(table: RawTable, j: int, new: Mapping[str, str | None], *, is_text: bool) -> RawTable:
     numbers = table.numbers[:, j]
-    texts = table.texts.get(j, Labels.none(table.rows))
+    texts = table.texts.get(j, Labels(np.full(table.rows, -1, dtype=np.int32), ()))
     matches = _match_cells(list(new), numbers, texts, table.codes.get(j))
     if "" in new:
         matches[~table.is_filled(j)] = list(new).index("")

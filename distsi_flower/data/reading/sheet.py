@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from ..raw import StorageFault
 
+HAS_PASSWORD = "The workbook has a password. Save a copy without one."
+
 
 class Gap(NamedTuple):
     """Cells that show something but store no value. Rows and columns count from zero."""

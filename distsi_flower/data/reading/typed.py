@@ -1,7 +1,9 @@
 """Formats that store each column's name and type: Parquet, Stata, SPSS and SAS."""
 
+import re
+import struct
 import warnings
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +12,17 @@ import pyarrow as pa
 from distsi_flower.settings.files import DataFile
 from distsi_flower.spelling import label_of
 
-from ..raw import MAX_CELLS, Labels, check_shape, check_size
-from .declared_width import declared_width
+from ..raw import MAX_CELLS, MAX_COLUMNS, Labels, check_shape, check_size
 from .long_codes import has_long_codes
 from .stored import StoredTable
 from .times import as_displayed
 
 # A portable file writes numbers in base 30, and 0.1 comes back with an error in its last digit.
 _PORTABLE_DIGITS = 14
+
+_SPSS_HEADER_BYTES = 176
+_SPSS_VARIABLE = 2
+_SPSS_CONTINUATION = -1
 
 
 def read_parquet(stored: StoredTable) -> pd.DataFrame:
@@ -75,6 +80,7 @@ def read_statistical(
 
     What SPSS or Stata declares to be missing is missing, whatever its label.
     """
+    # pyreadstat takes minutes over the dictionary of a file that is past the limit on columns.
     with stored.open() as file:
         check_shape(0, declared_width(file, stored.kind))
     _, about = _read(stored, options, metadataonly=True)
@@ -122,3 +128,28 @@ def _read(stored: StoredTable, options: DataFile, **keys: object) -> tuple[pd.Da
         # It is much quicker at a file that it opens itself.
         frame, about = read(getattr(file, "name", file), disable_datetime_conversion=True, **keys)
     return frame, about
+
+
+def declared_width(file: IO[bytes], kind: str) -> int:
+    """Zero where the format cannot hold too many. Counting stops just past the limit."""
+    header = file.read(_SPSS_HEADER_BYTES)
+    if kind == "sav":
+        return _spss_variables(file, "<" if header[64] else ">")
+    if wide := re.search(rb"<byteorder>([LM])SF</byteorder><K>(.{4})</K>", header, re.DOTALL):
+        return int.from_bytes(wide[2], "little" if wide[1] == b"L" else "big")
+    return 0
+
+
+def _spss_variables(file: IO[bytes], order: str) -> int:
+    record = struct.Struct(f"{order}4i16x")
+    count = 0
+    while count <= MAX_COLUMNS:
+        tag, width, has_label, missing_values = record.unpack(file.read(record.size))
+        if tag != _SPSS_VARIABLE:
+            break
+        count += width != _SPSS_CONTINUATION
+        if has_label:
+            (length,) = struct.unpack(f"{order}I", file.read(4))
+            file.seek(length + -length % 4, 1)
+        file.seek(8 * abs(missing_values), 1)
+    return count

@@ -12,12 +12,11 @@ import xlrd
 
 from distsi_flower.errors import InputError
 
-from .sheet import Gap, Sheet
+from .sheet import HAS_PASSWORD, Gap, Sheet
 
 # An xlsx workbook with a password is wrapped in the old format, under this name.
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 _ELAPSED = re.compile(r"\[(hh?|mm?|ss?)\]", re.IGNORECASE)
-_HAS_PASSWORD = "The workbook has a password. Save a copy without one."
 
 
 @contextmanager
@@ -30,7 +29,7 @@ def open_sheets(file: IO[bytes]) -> Iterator[list[Sheet]]:
         )
     except Exception as error:
         if _ENCRYPTED in content or "encrypted" in str(error):
-            raise InputError(_HAS_PASSWORD) from None
+            raise InputError(HAS_PASSWORD) from None
         raise
     with workbook:
         yield [
