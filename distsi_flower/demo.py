@@ -1,4 +1,4 @@
-"""The demo: four simulated hospitals that differ in size, case mix and baseline risk."""
+"""The demo has four simulated hospitals that differ in size, case mix and baseline risk."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,7 +75,7 @@ _PREVALENCES = {
 
 
 def study() -> Study:
-    """The demo's study, with sites by name."""
+    """Return the demo's study, with sites by name."""
     keys = parse_yaml(_STUDY_FILE, source="the demo")
     return validate(Study, keys, source="the demo").on_sites(tuple(_HOSPITALS))
 
@@ -99,7 +99,7 @@ def table(site: str) -> pd.DataFrame:
 
 
 def true_risk(site: str, patients: pd.DataFrame) -> Floats:
-    """Five columns matter, and the other twenty do not."""
+    """Return each patient's risk, which depends on five of the twenty-five columns."""
     log_odds = (
         0.03 * (patients["age"] - 66)
         + 0.012 * (patients["creatinine"] - 105)
@@ -111,7 +111,7 @@ def true_risk(site: str, patients: pd.DataFrame) -> Floats:
 
 
 def files(folder: Path) -> dict[Path, str]:
-    """The text of the study file, `study.yaml`, and of each hospital's file."""
+    """Return the text of the study file, `study.yaml`, and of each hospital's file."""
     tables = {
         folder / f"{site}.csv": table(site).to_csv(index=False, lineterminator="\n")
         for site in _HOSPITALS

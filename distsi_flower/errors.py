@@ -1,4 +1,4 @@
-"""The faults that a user can meet. Each message gives the cause and the remedy."""
+"""A user can meet these errors. Each message gives the cause and the remedy."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ SEE_SITE_LOG = "The site's private log has the detail (for your own files, add `
 
 
 class DistSIError(Exception):
-    """The base of this package's errors: a study could not be completed.
+    """A DistSIError says that a study could not be completed. It is the base of our errors.
 
     The message gives the cause and the remedy.
 
@@ -30,7 +30,7 @@ class DistSIError(Exception):
 
 
 class InputError(DistSIError, ValueError):
-    """A fault in the study or its data, which must change.
+    """An InputError is a fault in the study or its data, which must change.
 
     It is also a `ValueError`.
 
@@ -53,7 +53,7 @@ class InputError(DistSIError, ValueError):
 
 
 class DataError(InputError):
-    """A fault in a site's table. `detail` may quote cells, so it goes only to the site's log."""
+    """A DataError is a fault in a table. `detail` may quote cells, so only the site logs it."""
 
     def __init__(self, message: str, *, detail: str) -> None:
         super().__init__(f"{message} {SEE_SITE_LOG}")
@@ -61,7 +61,7 @@ class DataError(InputError):
 
 
 class OutcomeCodingError(InputError):
-    """A fault in how a site codes the outcome.
+    """An OutcomeCodingError is a fault in how a site codes the outcome.
 
     The message gives the remedy if every site has the fault, and `if_not_all` if only some do.
     """
@@ -72,7 +72,7 @@ class OutcomeCodingError(InputError):
 
 
 class FederationError(DistSIError):
-    """A failure of a site, or of the engine that carries the messages.
+    """A FederationError is a failure of a site, or of the engine that carries the messages.
 
     The same study may succeed once the site or the engine is back.
 
@@ -94,7 +94,7 @@ class FederationError(DistSIError):
 
 
 class ConvergenceError(DistSIError):
-    """A solver's failure to reach its answer, so that there is no number to report.
+    """A ConvergenceError says that a solver reached no answer, so there is none to report.
 
     The usual cause is predictors that nearly copy one another, or nearly decide the outcome.
 
@@ -124,7 +124,7 @@ class ConvergenceError(DistSIError):
 ERRORS: dict[str, type[DistSIError]] = {
     error.__name__: error for error in (InputError, FederationError, ConvergenceError)
 }
-"""By name, to raise a fault again on the far side of a process boundary."""
+"""The errors are listed by name, so that another process can raise one again."""
 
 
 def error_name(error: DistSIError) -> str:

@@ -1,4 +1,4 @@
-"""Names and counts as they appear in a message, a terminal or a spreadsheet."""
+"""These functions write names and counts for a message, a terminal or a spreadsheet."""
 
 import difflib
 import json
@@ -9,12 +9,12 @@ K = TypeVar("K")
 
 
 def listed(items: Sequence[str], most: int) -> str:
-    """Shortened when there are many."""
+    """Join the first `most` items with commas, and count the rest."""
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def joined(items: Sequence[str]) -> str:
-    """As in a sentence: "a, b and c"."""
+    """Join items as in a sentence: "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
@@ -46,7 +46,7 @@ def exclude_key(*columns: str) -> str:
 
 
 def placed(by_site: Mapping[str, Iterable[str]], most: int = 6) -> str:
-    """Names with the sites of which each is true, as in "'u', 'v' at 'A'; 'w' at 'A', 'B'"."""
+    """List names with the sites of which each is true: "'u', 'v' at 'A'; 'w' at 'A', 'B'"."""
     sites = grouped((name, site) for site, names in by_site.items() for name in names)
     groups = grouped((tuple(own), name) for name, own in sites.items())
     phrases = [f"{quoted(names)} at {quoted(own)}" for own, names in groups.items()]
@@ -56,7 +56,7 @@ def placed(by_site: Mapping[str, Iterable[str]], most: int = 6) -> str:
 
 
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or nothing if none is near."""
+    """Return a sentence that offers the nearest choice, or nothing if none is near."""
     by_folded = {choice.casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(wrong.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
@@ -68,7 +68,7 @@ def printable(text: str) -> str:
 
 
 def inert(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
+    """Put a quote before text that starts like a formula, which a spreadsheet would run."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 

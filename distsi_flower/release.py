@@ -1,4 +1,4 @@
-"""Which release of this package is running."""
+"""This module says which release of the package is running."""
 
 from functools import cache
 from importlib.metadata import version

@@ -1,4 +1,4 @@
-"""Names and labels as different people type and save them."""
+"""These functions match names and labels that different people type and save differently."""
 
 import codecs
 import re
@@ -13,7 +13,7 @@ _INVISIBLE = dict.fromkeys([0x00AD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 
 
 def label_of(value: object) -> str:
-    """The text of a name or a cell. Whole numbers have no point, so 2 and 2.0 are one label."""
+    """Return a name or a cell as text. Whole numbers have no point, so 2 and 2.0 are one label."""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return str(value).strip()
@@ -21,7 +21,7 @@ def label_of(value: object) -> str:
 
 @lru_cache(maxsize=2**16)
 def fold(name: str) -> str:
-    """What is left of a name without its case, its spacing and its Unicode form."""
+    """Return a name without its case, its extra spacing and its Unicode form."""
     plain = unicodedata.normalize("NFKC", name).translate(_INVISIBLE)
     return " ".join(plain.casefold().split())
 
@@ -35,18 +35,18 @@ def first_spellings(names: Iterable[str]) -> dict[str, str]:
 
 
 def level_key(label: str) -> str:
-    """As `fold`, and `1`, `01` and `1.0` are one level, as they are after a spreadsheet."""
+    """Fold a label, and make `1`, `01` and `1.0` one level, as a spreadsheet does."""
     key = fold(label)
     return label_of(float(key)) if len(key) < 16 and _NUMBER.fullmatch(key) else key
 
 
 def exact_key(label: str) -> str:
-    """As `level_key`, for codes that match only as written."""
+    """Return the level key of a code that matches only as written."""
     return unicodedata.normalize("NFC", label.strip())
 
 
 def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a file's first bytes settle, if they do."""
+    """Return the encoding that a file's first bytes settle, if they do."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

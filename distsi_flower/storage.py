@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves the old content or the new, and secrets stay private."""
+"""Files are written so that a crash leaves the old content or the new, and secrets stay private."""
 
 import os
 import time
@@ -13,7 +13,7 @@ _LOCK_WAIT_SECONDS = 600
 
 
 def prepare_folder(folder: Path, *, private: bool = False) -> None:
-    """Call before a long run, so that it cannot end with nowhere to write."""
+    """Make a folder and check that it is writable, so that a long run can save its results."""
     try:
         folder.mkdir(0o700 if private else 0o777, parents=True, exist_ok=True)
     except OSError as error:
@@ -34,7 +34,7 @@ def write_atomically(path: Path, content: str | bytes, *, private: bool = False)
 
 
 def append(path: Path, text: str, *, private: bool = False) -> None:
-    """The text is on the disk when this returns."""
+    """Add text to a file, and return once it is on the disk."""
     try:
         _write(path, text, "ab", _PRIVATE if private else 0o666)
     except OSError as error:

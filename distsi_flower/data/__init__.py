@@ -1,1 +1,1 @@
-"""From a site's table to a design matrix. No message raised here may hold a cell's value."""
+"""This package reads and checks a site's table. No message raised here may hold a cell's value."""

@@ -1,4 +1,4 @@
-"""The columns that a site's policy lets a study see. To the study, no other column exists."""
+"""A site's policy decides which columns a study sees. To the study, no other column exists."""
 
 from collections import Counter
 
@@ -13,7 +13,7 @@ _OUTCOME_KEYS = ("outcome", "time", "entry")
 
 
 class Catalogue:
-    """`positions` and `repeated` go by folded name."""
+    """A Catalogue lists the columns a study may use. `positions` and `repeated` go by `fold`."""
 
     def __init__(self, table: RawTable, policy: Policy) -> None:
         self._names = table.names
@@ -27,7 +27,7 @@ class Catalogue:
         self.repeated = {key for key, count in Counter(keys).items() if count > 1}
 
     def find(self, name: str, key: str) -> int:
-        """The position of a column that the study names under `key`."""
+        """Return the position of a column that the study names under `key`."""
         allowed = self._outcomes if key in _OUTCOME_KEYS else self._allowed
         if allowed is not None and fold(name) not in allowed:
             raise InputError(
@@ -45,7 +45,7 @@ class Catalogue:
         return self._all[fold(name)]
 
     def position_of(self, name: str) -> int:
-        """That of a column which has been found already."""
+        """Return the position of a column that `find` has accepted already."""
         return self._all[fold(name)]
 
     def _among(self, allowed: set[str] | None) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""The column that `cluster` names, which says whose each row is."""
+"""The column that `cluster` names says which patient each row belongs to."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _NO_IDENTIFIER = MARKERS | {"none", "unknown"}
 
 
 def cluster_column(raw: RawTable, task: Task, policy: Policy, name: str) -> Column:
-    """The identifiers as labels, which match as levels do. A row that has none is missing.
+    """Read the identifiers as labels, which match as levels do. A row that has none is missing.
 
     The `missing_values` of every column do not apply, since 99 is an identifier like any other.
     """
@@ -43,7 +43,7 @@ def cluster_column(raw: RawTable, task: Task, policy: Policy, name: str) -> Colu
 
 
 def first_rows(column: Column) -> Indices | None:
-    """For each row, the first that has its identifier, or -1. Nothing else of them is kept."""
+    """Return for each row the first that has its identifier, or -1, and keep no identifier."""
     if not column.labels:
         return None
     codes = column.labels.codes
@@ -54,7 +54,7 @@ def first_rows(column: Column) -> Indices | None:
 
 
 def once_if_fixed(values: Floats, clusters: Indices) -> Floats:
-    """One of the `values` for each cluster if none has two, and otherwise all of them."""
+    """Return one value per patient if the `values` are constant within patients, else all."""
     own = np.zeros(clusters.max(initial=0) + 2)
     own[clusters] = values
     is_fixed = np.all((own[clusters] == values) | (clusters < 0))

@@ -1,4 +1,4 @@
-"""What a column's cells mean to a study: numbers or labels, missing cells, and faults."""
+"""A study reads each column as numbers or labels, and finds its missing cells and faults."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ _EXAMPLES = 5
 
 @dataclass
 class Column:
-    """Numbers unless it has `labels`. `evidence` for a `fault` quotes cells."""
+    """A Column holds numbers unless it has `labels`. The `evidence` for a `fault` quotes cells."""
 
     missing: Mask
     labels: Labels | None = None
@@ -46,7 +46,7 @@ def interpret(
     *,
     as_labels: bool,
 ) -> Column:
-    """`markers` are the study's `missing_values` for this column. `key` matches labels."""
+    """Read cells as a Column. `markers` are its `missing_values`, and `key` matches labels."""
     numbers, texts = _without(markers, numbers, texts, key)
     no_number = np.isnan(numbers)
     if as_labels:
@@ -66,7 +66,7 @@ def interpret(
 def labels_of(
     numbers: Floats, texts: Labels | None, key: LevelKey = level_key
 ) -> tuple[Labels, list[Notice]]:
-    """One label for each level, in its commonest spelling, and notices of what was merged."""
+    """Return a label for each level, in its commonest spelling, and notices of what was merged."""
     codes = np.full(len(numbers), -1, dtype=np.int32) if texts is None else texts.codes.copy()
     spellings = list(texts.labels if texts else ())
     if (is_number := ~np.isnan(numbers)).any():
@@ -96,7 +96,7 @@ def labels_named(table: RawTable, name: str) -> Labels:
 
 
 def holds(numbers: Floats, code: str) -> Mask:
-    """The rows whose number is this code."""
+    """Mark the rows whose number is this code."""
     try:
         value = float(code)
     except ValueError:
@@ -107,7 +107,7 @@ def holds(numbers: Floats, code: str) -> Mask:
 
 
 def _differ_in_case(label: str, other: str) -> bool:
-    """For two labels of one level. Yes and no mean the same in any case."""
+    """Say whether two labels of one level differ in case, unless they are yes or no."""
     cases = ([c.isupper() for c in each if c.isalpha()] for each in (label, other))
     return next(cases) != next(cases) and fold(label) not in (*YES[:2], *NO[:2])
 
@@ -180,7 +180,7 @@ class ColumnReader:
         return column
 
     def marked(self, j: int, marker: str) -> Mask:
-        """The rows of a column that one of the study's `missing_values` matches."""
+        """Mark the rows of a column that one of the study's `missing_values` matches."""
         table, key = self._table, self._task.level_key_of(self._table.names[j])
         numbers = table.unscaled.get(j, table.numbers[:, j])
         rows = holds(numbers, marker) | table.coded_as(j, [marker])
@@ -189,7 +189,7 @@ class ColumnReader:
         return rows
 
     def measurements(self) -> list[bool]:
-        """For each column, whether it is plainly complete measurements and needs no closer look.
+        """Say for each column whether it is complete measurements that need no further check.
 
         Most columns are, and one pass over all of them is far quicker than one pass over each.
         """

@@ -1,4 +1,4 @@
-"""The columns `time` and `entry` of a Cox model: their checks, and the order of their values."""
+"""A Cox model's `time` and `entry` columns are checked here, and turned into ranks."""
 
 import re
 
@@ -25,7 +25,7 @@ _USE_DURATIONS = (
 
 
 def time_columns(raw: RawTable, reader: ColumnReader, task: Task) -> dict[str, Column]:
-    """The columns that `time` and `entry` name."""
+    """Read the columns that `time` and `entry` name."""
     columns = {}
     for key, name in (("time", task.time), ("entry", task.entry)):
         if name:
@@ -45,7 +45,7 @@ def time_columns(raw: RawTable, reader: ColumnReader, task: Task) -> dict[str, C
 
 
 def follow_up_of(raw: RawTable, reader: ColumnReader, task: Task, complete: Indices) -> Indices:
-    """For each row of the file, the ranks of its entry and of its time: (rows, 2).
+    """Return the ranks of the entry and of the time of each row of the file: (rows, 2).
 
     A Cox model depends on nothing else, so no time goes further than here. Only the `complete` rows
     are checked and ranked. With no `entry`, a row is at risk from before time zero.

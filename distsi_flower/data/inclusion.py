@@ -1,4 +1,4 @@
-"""The rows of a site's file that meet a study's `where`."""
+"""A study's `where` chooses which rows of a site's file take part."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from .raw import RawTable
 
 @dataclass(frozen=True)
 class Verdicts:
-    """One condition on each row of the file. `matches` has the rows at each listed level."""
+    """Verdicts say which rows meet one condition. `matches` has the rows at each listed level."""
 
     is_met: Mask
     is_unknown: Mask
@@ -27,7 +27,7 @@ class Verdicts:
 
 
 class Inclusion:
-    """`is_kept` marks the rows of the whole `file` that meet every one of the `conditions`.
+    """An Inclusion marks in `is_kept` the rows of the `file` that meet all the `conditions`.
 
     A row fails a condition whose column it lacks.
     """
@@ -80,7 +80,7 @@ class Inclusion:
     def _at_levels(
         self, name: str, j: int, levels: tuple[str, ...]
     ) -> tuple[dict[str, Mask], Mask]:
-        """The rows at each level, in any spelling of yes and no; and those with no level."""
+        """Mark the rows at each level, in any spelling of yes and no, and those with no level."""
         column = self.reader.read(j, as_labels=True)
         raise_faults({name: column})
         assert column.labels
@@ -98,7 +98,7 @@ class Inclusion:
 
 
 def too_few_included(task: Task, policy: Policy) -> InputError:
-    """The same whether it keeps none or a few, so that a study cannot ask which."""
+    """Return one error for no rows kept and for a few, so that a study cannot learn which."""
     return InputError(
         f"`where` keeps none of its patients, or under {policy.min_patients}. Check how the site "
         f"writes {quoted(task.where)}, and in what units. If it has no such patients, take it out "

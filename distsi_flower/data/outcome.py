@@ -1,4 +1,4 @@
-"""The outcome column, and the offset and exposure that go with it."""
+"""The outcome, the offset and the exposure are read and checked here."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,7 @@ _TIME_WORDS = {"hours", "days", "weeks", "months", "years", "time", "exposure", 
 
 @dataclass(frozen=True)
 class OutcomeValues:
-    """`values` are NaN where missing. `non_events` are the common labels that count as 0."""
+    """An outcome's `values` are NaN where missing. `non_events` are common labels counted as 0."""
 
     values: Floats
     non_events: tuple[str, ...] = ()
@@ -41,7 +41,7 @@ class OutcomeValues:
 def outcome_of(
     column: Column, raw: RawTable, j: int, task: Task, policy: Policy, patients: Patients
 ) -> OutcomeValues:
-    """`column` is the table's column `j`."""
+    """Return the outcome as numbers, from the `column` that was read at position `j`."""
     name, numbers = task.outcome, raw.numbers[:, j]
     if column.labels and task.event:
         return _events(column.labels, raw, j, task, policy, patients)
@@ -86,7 +86,7 @@ def _events(
 
 
 def offset_columns(raw: RawTable, reader: ColumnReader, task: Task) -> dict[str, Column]:
-    """The columns that `offset` and `exposure` name."""
+    """Read the columns that `offset` and `exposure` name."""
     columns = {}
     for key, name in (("offset", task.offset), ("exposure", task.exposure)):
         if name:
@@ -103,7 +103,7 @@ def offset_columns(raw: RawTable, reader: ColumnReader, task: Task) -> dict[str,
 
 
 def offset_of(raw: RawTable, reader: ColumnReader, task: Task, complete: Indices) -> Floats:
-    """For every row of the file, though only the `complete` ones are checked."""
+    """Return the offset of every row of the file, having checked only the `complete` ones."""
     offset = np.zeros(raw.rows)
     if name := task.offset:
         offset += raw.numbers[:, reader.catalogue.find(name, "offset")]
@@ -132,7 +132,7 @@ def offset_of(raw: RawTable, reader: ColumnReader, task: Task, complete: Indices
 
 
 def seems_not_logged(family: Glm, name: str, offset: Floats, y: Floats) -> bool:
-    """Whether the offset of a model for rates looks like the exposure itself."""
+    """Say whether the offset of a model for rates looks like the exposure itself."""
     if offset.min() < 0 or not np.ptp(offset):
         return False
     if offset.max() > _LARGEST_USUAL_LOG:

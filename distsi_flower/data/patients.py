@@ -1,4 +1,4 @@
-"""Which of a table's rows belong to one patient, so that guards count that patient once."""
+"""This module finds the rows that belong to one patient, so that guards count the patient once."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -15,7 +15,7 @@ _MAX_COPIES = 10
 
 
 class Patients:
-    """`ids` has a number for each row of the file, which one patient's rows share.
+    """Patients gives each row of the file a number in `ids`, which one patient's rows share.
 
     If they `are_clusters`, the study's `cluster` column gave them. A patient's rows may then differ
     in any column, and -1 marks a row with no identifier, which counts as no patient. Otherwise a
@@ -28,7 +28,7 @@ class Patients:
 
     @classmethod
     def of(cls, table: RawTable, predictors: Sequence[int]) -> "Patients":
-        """Rows that are equal on the `predictors` or, if that could be chance, on every column.
+        """Group rows that agree on the `predictors` or, if that could be chance, on all columns.
 
         With a few yes/no columns and no identifier, different patients do have equal rows.
         """
@@ -45,7 +45,7 @@ class Patients:
         return cls(ids)
 
     def positions(self, rows: Indices, values: Floats | None = None) -> Indices:
-        """Where in `rows` each patient first comes; with `values`, each patient and value."""
+        """Return where in `rows` each patient, or each patient and value, first comes."""
         places = np.arange(len(rows))
         if not self.have_several_rows:
             return places
@@ -57,11 +57,11 @@ class Patients:
         return np.flatnonzero(firsts[ids] == places)
 
     def once(self, rows: Indices) -> Indices:
-        """The first of these rows for each patient."""
+        """Return the first of these rows for each patient."""
         return rows[self.positions(rows)] if self.have_several_rows else rows
 
     def one_each(self, rows: Indices, most: int) -> Indices:
-        """One row from each of at most so many patients, so that no patient fills a quantile."""
+        """Return one row from each of at most `most` patients, so that none fills a quantile."""
         firsts = self.once(rows)
         firsts = firsts[:: -(-len(firsts) // most)]
         if not self.are_clusters:
@@ -73,11 +73,11 @@ class Patients:
         return rows[starts + np.arange(len(starts)) % sizes]
 
     def without_copies(self, rows: Indices) -> Indices:
-        """Enough of these rows to show every value of a predictor that each patient has."""
+        """Return enough of these rows to show every value of a predictor that each patient has."""
         return rows if self.are_clusters else self.once(rows)
 
     def clusters(self, rows: Indices) -> Indices | None:
-        """The rows' patients, or None if `without_copies` leaves one row for each."""
+        """Return the rows' patients, or None if `without_copies` leaves one row for each."""
         return self.ids[rows] if self.are_clusters else None
 
     def count(self, rows: Indices | Mask) -> int:
@@ -86,7 +86,7 @@ class Patients:
         return int(np.count_nonzero(self._among(rows)))
 
     def at_each_level(self, column: Labels, rows: Indices | None = None) -> Indices:
-        """How many patients have each label of a column of the file, in these rows or in any."""
+        """Count the patients with each label of a column of the file, in these rows or in any."""
         among = slice(None) if rows is None else rows
         ids, codes, levels = self.ids[among], column.codes[among], len(column.labels)
         if not self.have_several_rows:
@@ -95,11 +95,11 @@ class Patients:
         return np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] % max(levels, 1), minlength=levels)
 
     def rows_of(self, chosen: Indices | Mask) -> Mask:
-        """All the file's rows that belong to the patients of the `chosen` rows."""
+        """Mark all the file's rows that belong to the patients of the `chosen` rows."""
         return self._among(chosen)[self.ids]
 
     def _among(self, rows: Indices | Mask) -> Mask:
-        """For each patient's number, whether one of these rows has it. The last place is -1's."""
+        """Mark the numbers of the patients who have one of these rows. The last place is -1's."""
         is_among = np.zeros(len(self.ids) + 1, dtype=bool)
         is_among[self.ids[rows]] = True
         is_among[-1] = False
@@ -107,7 +107,7 @@ class Patients:
 
 
 def first_equal_rows(table: RawTable, columns: Sequence[int]) -> Indices:
-    """For each row, the first row that equals it on these columns."""
+    """Return for each row the first row that equals it on these columns."""
     rows, groups = np.arange(table.rows), np.zeros(table.rows, dtype=np.intp)
     for j in columns:
         # A few columns tell most rows apart, and the rest then cost nothing.
@@ -130,7 +130,7 @@ def first_equal_rows(table: RawTable, columns: Sequence[int]) -> Indices:
 
 
 def repeated_identifiers(table: RawTable, among: Indices, columns: Iterable[int]) -> list[str]:
-    """The columns that seem to number the patients, and give some of these rows one number."""
+    """Return the columns that seem to number the patients, and that repeat in these rows."""
     found = []
     for j in columns:
         name, texts = table.names[j], table.texts.get(j)
@@ -146,7 +146,7 @@ def repeated_identifiers(table: RawTable, among: Indices, columns: Iterable[int]
 
 
 def _is_beyond_coincidence(table: RawTable, columns: Sequence[int]) -> bool:
-    """Whether two patients would hardly agree on all these columns, were they independent."""
+    """Say whether two patients would hardly agree on all these columns, were they independent."""
     twins, rows = float(table.rows), np.arange(table.rows)
     for j in columns:
         for values in _cells(table, j, rows):
@@ -164,12 +164,11 @@ def _cells(table: RawTable, column: int, rows: Indices) -> Iterator[Floats]:
 
 
 def _splits(values: Floats, leaders: Indices) -> bool:
-    """Whether any row differs from the row that stands for its group."""
     others = values[leaders]
     return bool(((values != others) & ~(np.isnan(values) & np.isnan(others))).any())
 
 
 def _pairs(groups: Indices, values: Floats) -> Indices:
-    """A whole number for each pair of a group and a value. Empty cells are one value."""
+    """Return a whole number for each pair of a group and a value. Empty cells are one value."""
     distinct, codes = np.unique(values, return_inverse=True)
     return groups * len(distinct) + codes

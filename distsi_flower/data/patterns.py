@@ -1,4 +1,4 @@
-"""What a cell's text, or a column's name or numbers, looks like."""
+"""These patterns recognise numbers, dates, identifiers and missing values in cells and names."""
 
 import re
 from collections import Counter
@@ -26,7 +26,7 @@ _SPREADSHEET_ERRORS = """
 """
 
 TYPED_MARKERS = frozenset({"?", "n/a", "n.a.", "-", "--", "missing"})
-"""What people type for one."""
+"""People type these for a missing value."""
 
 MAX_CODES = 6
 """A column of numbers with no more distinct values than this may hold codes."""
@@ -48,7 +48,7 @@ YES = ("yes", "true", "y", "t", "1")
 NO = ("no", "false", "n", "f", "0")
 
 PROGRAM_MARKERS = frozenset({"na", "nan", "null", ".", "<na>", "\\n", *_SPREADSHEET_ERRORS.split()})
-"""What R, Python, SQL, Stata, SAS and spreadsheets write for a missing value, folded."""
+"""R, Python, SQL, Stata, SAS and spreadsheets write these for a missing value. All are folded."""
 
 MARKERS = PROGRAM_MARKERS | TYPED_MARKERS
 
@@ -64,12 +64,12 @@ _DATE = re.compile(
 
 
 def is_numeral(cell: str) -> bool:
-    """Whether the cell is a number in some notation."""
+    """Say whether the cell is a number in some notation."""
     return _NUMERAL.fullmatch(cell) is not None
 
 
 def is_long_code(cell: str) -> bool:
-    """Whether the cell is a whole number with more digits than a float is sure to keep."""
+    """Say whether the cell is a whole number with more digits than a float is sure to keep."""
     return len(cell) > 15 and cell.removeprefix("-").isdecimal()
 
 
@@ -78,7 +78,7 @@ def are_dates(labels: Sequence[str]) -> bool:
 
 
 def are_amounts(labels: Sequence[str]) -> bool:
-    """Numbers with a unit. A few of them, as with doses, make a category."""
+    """Say whether the labels are numbers with a unit. A few, as with doses, make a category."""
     matches = filter(None, map(_WITH_UNIT.fullmatch, labels[:100]))
     units = Counter("".join(found[1].casefold().split()) for found in matches)
     # Codes such as 250a and 250b also end alike, but in many ways.
@@ -87,7 +87,7 @@ def are_amounts(labels: Sequence[str]) -> bool:
 
 
 def numbers_are_dates(name: str, values: Floats) -> bool:
-    """`values` are whole numbers: 20240131, or a spreadsheet's count of days."""
+    """Say whether whole numbers are dates, such as 20240131 or a spreadsheet's count of days."""
     if values.min() > 1000 and has_word(name, _DATE_WORDS):
         return True
     if not 19000101 <= values.min() <= values.max() <= 21001231:
@@ -103,24 +103,24 @@ def is_named_as_identifier(name: str) -> bool:
 
 @lru_cache(maxsize=2**16)
 def is_named_as_patient(name: str) -> bool:
-    """Whether the name is that of a patient's own number, as `patient`, `pat_no` and `id` are."""
+    """Say whether the name is that of a patient's own number, as `patient` and `pat_no` are."""
     return _PATIENT_NUMBER.fullmatch(re.sub(r"[\W_]", "", name.casefold())) is not None
 
 
 def are_serial_codes(labels: Sequence[str]) -> bool:
-    """Whether the labels are one prefix and a number, as P0017 and P0018 are."""
+    """Say whether the labels are one prefix and a number, as P0017 and P0018 are."""
     matches = [_SERIAL_CODE.fullmatch(label) for label in labels[:100]]
     prefixes = {found[1] if found else None for found in matches}
     return len(prefixes) == 1 and None not in prefixes
 
 
 def is_usual_missing_code(value: float) -> bool:
-    """Whether the number is one that people write for a missing value, such as 999, 98 or -1."""
+    """Say whether people write this number for a missing value, as they do 999, 98 and -1."""
     return _MISSING_CODE.fullmatch(f"{value:.10g}") is not None
 
 
 def numbers_are_identifiers(name: str, values: Floats) -> bool:
-    """`values` are whole numbers: named as codes, or all different and serial or of one length."""
+    """Say whether whole numbers are named as identifiers, or are distinct and serial or long."""
     if is_named_as_identifier(name):
         return len(np.unique(values)) > 2
     start = values[:_MIN_TO_JUDGE_BY].tolist()
@@ -141,7 +141,7 @@ def _mostly(matches: Iterable[object]) -> bool:
 
 
 def yes_no_groups(sites: Sequence[Collection[str]]) -> list[tuple[str, ...]]:
-    """Of the level keys that each site has, those that mean yes and those that mean no.
+    """Return the level keys that mean yes, and those that mean no, among those the sites have.
 
     There are none where the words could mean something else: 1 beside 2, or F beside M.
     """

@@ -1,4 +1,4 @@
-"""A table as it was stored, whatever the format: each cell is a number, a text or empty."""
+"""A file of any format is read into a RawTable, whose every cell is a number, a text or empty."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ from distsi_flower.spelling import fold, level_key
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
 StorageFault = Literal["rounded", "uncomputed", "merged", "total"]
-"""Why a file does not hold all of a column's values, or may hold one that is no patient's."""
+"""A StorageFault says why a column lacks some values, or may hold one that is no patient's."""
 
 MAX_BYTES = 16 * 2**30
 MAX_WORKBOOK_BYTES = 2**30
@@ -28,7 +28,7 @@ _ALWAYS_UNPACKED = 2**26
 
 @dataclass(frozen=True)
 class Labels:
-    """`codes` index `labels`, and are -1 where a row has none."""
+    """Labels are a column of text. Its `codes` index `labels`, and are -1 where a row has none."""
 
     codes: NDArray[np.int32]
     labels: tuple[str, ...]
@@ -40,15 +40,15 @@ class Labels:
         return np.bincount(self.codes + 1, minlength=len(self.labels) + 1)[1:]
 
     def where(self, is_wanted: list[bool]) -> Mask:
-        """The rows whose label is wanted."""
+        """Mark the rows whose label is wanted."""
         return np.array([*is_wanted, False])[self.codes]
 
     def without(self, rows: Mask) -> "Labels":
-        """With no label in these rows."""
+        """Return the column with no label in these rows."""
         return Labels(np.where(rows, -1, self.codes), self.labels).present()
 
     def present(self) -> "Labels":
-        """Without the labels that no row has."""
+        """Return the column without the labels that no row has."""
         return self.only((self.counts() > 0).tolist())
 
     def dropping(self, markers: Collection[str]) -> "Labels":
@@ -66,7 +66,7 @@ class Labels:
 
 @dataclass(frozen=True)
 class RawTable:
-    """`numbers` is (rows, columns), and NaN where a cell is empty or is in `texts`.
+    """A RawTable is a table as stored. `numbers` is (rows, columns), and NaN for text or blanks.
 
     `categories` are the columns that the format itself marks as categorical. `is_guessed` says
     that the encoding was. `codes` are what the file stores where `texts` has a value label, and
@@ -104,7 +104,7 @@ class RawTable:
         )
 
     def coded_as(self, column: int, values: Iterable[str]) -> Mask:
-        """The rows whose value label stands for one of these codes.
+        """Mark the rows whose value label stands for one of these codes.
 
         A value that is itself a label in the column means that label, and no code.
         """
@@ -115,7 +115,7 @@ class RawTable:
         return codes.where([level_key(code) in keys for code in codes.labels])
 
     def value_labels(self, column: int, codes: Iterable[str]) -> tuple[str, ...]:
-        """The labels that stand for these codes."""
+        """Return the labels that stand for these codes."""
         rows = self.coded_as(column, codes)
         return self.texts[column].on(rows).present().labels if rows.any() else ()
 

@@ -1,4 +1,4 @@
-"""A site's table, from a file or from a DataFrame."""
+"""A site's table comes from a file or from a DataFrame."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Source = Callable[[frozenset[str]], RawTable]
-"""Given the folded names of the columns to keep as text, it reads the table."""
+"""A Source reads a table, given the folded names of the columns to keep as text."""
 
 
 def frame_source(frame: "pd.DataFrame", summary_rows: object = None) -> Source:

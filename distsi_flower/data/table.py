@@ -1,4 +1,4 @@
-"""A site's table as a study sees it: its outcome, candidate predictors and complete rows."""
+"""A study sees a site's table as an outcome, candidate predictors and complete rows."""
 
 import numpy as np
 
@@ -31,7 +31,9 @@ _WHY_UNUSABLE: dict[Unusable, str] = {
 
 
 class StudyTable:
-    """`y`, `offset` and any `follow_up` have every row of the file, and `complete` those to use.
+    """A StudyTable is a site's table, read and checked for one study.
+
+    `y`, `offset` and any `follow_up` have every row of the file, and `complete` those to use.
 
     `columns` go by the site's own names, and `zero_one` are those that hold only 0 and 1. With
     `cluster`, `clusters` has a number for each row's. With `where`, the file is only the rows that
@@ -121,12 +123,12 @@ class StudyTable:
 
     @property
     def times(self) -> Floats:
-        """A Cox model's times, for every row of the file."""
+        """These are a Cox model's times, for every row of the file."""
         assert self.task.time
         return self.raw.numbers[:, self.catalogue.position_of(self.task.time)]
 
     def numbers(self, name: str, rows: Indices) -> Floats:
-        """A predictor of numbers in these rows, with NaN where it is missing but indicated."""
+        """Return a predictor's numbers in these rows, with NaN where missing but indicated."""
         values: Floats = self.raw.numbers[:, self.predictors.positions[name]].take(rows)
         if name in self.gaps:
             values[self.gaps[name][rows]] = np.nan
@@ -160,7 +162,7 @@ class StudyTable:
 
 
 class Predictors:
-    """`positions` and `left_out` go by the site's own names.
+    """Predictors are a table's candidates. `positions` and `left_out` use the site's own names.
 
     `columns` lacks the plain measurements, which are complete and are used as they are stored.
     """

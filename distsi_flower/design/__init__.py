@@ -1,1 +1,1 @@
-"""The design that the sites share, which the centre makes from their descriptions."""
+"""The centre makes the design that the sites share from their descriptions."""

@@ -1,4 +1,4 @@
-"""The design that all sites share, agreed at the centre from their descriptions."""
+"""This module chooses the columns, levels and terms that all sites will use."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ Descriptions = Mapping[str, TableDescription]
 class Level:
     name: str
     spellings: dict[str, str]
-    """By level key. There are several where sites write yes or no differently."""
+    """Spellings go by level key. There are several where sites write yes or no differently."""
 
     rows: int
     sites: tuple[str, ...]
@@ -33,7 +33,7 @@ class Level:
 
 @dataclass
 class Design:
-    """`terms` are in the order of the columns, and then of the interactions."""
+    """A Design lists the `terms` of all sites: the columns' in order, then the interactions'."""
 
     terms: list[Term] = field(default_factory=list)
     levels: dict[str, list[Level]] = field(default_factory=dict)
@@ -41,7 +41,7 @@ class Design:
     splines: dict[str, Spline] = field(default_factory=dict)
 
     def filled_columns(self) -> list[str]:
-        """The columns of numbers that have an indicator of missing cells."""
+        """Return the columns of numbers that have an indicator of missing cells."""
         return [t.column for t in self.terms if t.level == MISSING and t.column not in self.levels]
 
     def in_order(self, by_column: Mapping[str, T]) -> list[T]:
@@ -59,7 +59,7 @@ class Design:
 
 
 def candidate_columns(study: Study, descriptions: Descriptions) -> tuple[str, ...]:
-    """The columns that every site has and some site fills, as the first site spells them.
+    """Return the columns that every site has and some site fills, in the first site's spelling.
 
     Under `incomplete: indicate` it is enough that one site has it, and none finds it unusable.
     """
@@ -84,7 +84,7 @@ def candidate_columns(study: Study, descriptions: Descriptions) -> tuple[str, ..
 def agree_on_design(
     study: Study, columns: tuple[str, ...], descriptions: Descriptions, *, may_be_local: bool
 ) -> Design:
-    """The terms of these columns and their interactions. A spline's terms `may_be_local`."""
+    """Build the terms of these columns and interactions. A spline's terms `may_be_local`."""
     design = Design()
     _check_built_from(study, columns)
     forced, by_column = study.forced_columns, {}
@@ -165,7 +165,7 @@ def _pool(counts: Mapping[str, Mapping[str, int]], level_key: LevelKey) -> list[
 
 
 def _is_yes_no(counts: Mapping[str, Mapping[str, int]], numeric: list[str]) -> bool:
-    """Whether the sites with text write yes and no where the `numeric` ones write 1 and 0."""
+    """Say whether the sites with text write yes and no where the `numeric` ones write 1 and 0."""
     keys = {site: set(map(level_key, labels)) for site, labels in counts.items()}
     words = {word for group in yes_no_groups(list(keys.values())) for word in group}
     return all(site in numeric or keys[site] & words for site in keys)

@@ -1,4 +1,4 @@
-"""The terms of a column of numbers, and of missing cells: their scale, knots and filling."""
+"""This module builds the terms for numbers and missing cells, with their scale, knots and fill."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
@@ -27,7 +27,7 @@ _LONG_TAIL = 8
 
 
 class ColumnView(NamedTuple):
-    """One column as one site described it. `observed` and `missing` count rows."""
+    """A ColumnView is one site's description of a column. `observed` and `missing` count rows."""
 
     observed: int
     missing: int
@@ -40,7 +40,7 @@ class ColumnView(NamedTuple):
 
 
 class Spline(NamedTuple):
-    """A spline's knots, and the middle and ends of its column's values, on the study's scale."""
+    """A Spline has its knots, and the middle and ends of its column, on the study's scale."""
 
     knots: tuple[float, ...]
     low: float
@@ -51,7 +51,7 @@ class Spline(NamedTuple):
 def views(
     columns: Sequence[str], descriptions: Mapping[str, TableDescription]
 ) -> Iterator[dict[str, ColumnView]]:
-    """For each column, its view at each site. At one that lacks it, every row is missing."""
+    """Yield each column's view at each site. At a site that lacks it, every row is missing."""
     by_site = {site: _views(each) for site, each in descriptions.items()}
     absent = {s: ColumnView(0, d.rows or 0, None, False) for s, d in descriptions.items()}
     for key in map(fold, columns):
@@ -81,7 +81,7 @@ def _views(table: TableDescription) -> dict[str, ColumnView]:
 def number_terms(
     study: Study, column: str, at_sites: Mapping[str, ColumnView], *, may_be_local: bool
 ) -> tuple[list[Term], Spline | None]:
-    """A column's terms, and any spline. That has local terms if it needs them and may have them."""
+    """Return a column's terms and any spline, whose terms are local if needed and allowed."""
     if not (study.keeps_incomplete or study.transform or study.per or study.splines):
         return [Term(column=column)], None
     label = study.scale_of(column).label(column)
@@ -111,7 +111,7 @@ def number_terms(
 
 
 def median_of(at_sites: Mapping[str, ColumnView]) -> float | None:
-    """A value near the column's median. None if no site has enough patients to give one."""
+    """Return a value near the column's median, or None if no site has the patients to give one."""
     if not any(each.quantiles for each in at_sites.values()):
         at_sites = {
             site: each._replace(quantiles=(each.rough_median,))
@@ -122,7 +122,7 @@ def median_of(at_sites: Mapping[str, ColumnView]) -> float | None:
 
 
 def has_long_tail(at_sites: Mapping[str, ColumnView]) -> bool:
-    """Whether a column with no negative value reaches as far as a log-normal one of log SD 1.6."""
+    """Say whether a non-negative column reaches as far as a log-normal one of log SD 1.6."""
     if not (quantiles := _pooled_quantiles(at_sites, [0, 0.25, 0.5, 0.75, 0.97])):
         return False
     least, low, median, high, top = quantiles
@@ -130,7 +130,7 @@ def has_long_tail(at_sites: Mapping[str, ColumnView]) -> bool:
 
 
 def missing_terms(study: Study, column: str, at_sites: Mapping[str, ColumnView]) -> list[Term]:
-    """The indicator of missing cells, if there are any that the sites' intercepts do not absorb."""
+    """Return the indicator of missing cells, unless the sites' intercepts absorb them all."""
     lacking = [each for each in at_sites.values() if each.missing]
     is_needed = bool(lacking) and (
         any(each.observed for each in lacking)
@@ -141,7 +141,7 @@ def missing_terms(study: Study, column: str, at_sites: Mapping[str, ColumnView])
 
 
 def _pooled_points(at_sites: Mapping[str, ColumnView]) -> tuple[Floats, Floats]:
-    """All the sites' rounded quantiles, and the rows that each stands for."""
+    """Return all the sites' rounded quantiles, and the rows that each stands for."""
     pairs = [(q, e.observed / len(e.quantiles)) for e in at_sites.values() for q in e.quantiles]
     points, weights = np.array(pairs).reshape(-1, 2).T
     return points, weights
@@ -150,7 +150,7 @@ def _pooled_points(at_sites: Mapping[str, ColumnView]) -> tuple[Floats, Floats]:
 def _pooled_quantiles(
     at_sites: Mapping[str, ColumnView], shares: Sequence[float]
 ) -> tuple[float, ...]:
-    """Each is one of the sites' own rounded quantiles. Empty if no site sent any."""
+    """Return pooled quantiles, each one of the sites' own, or none if no site sent any."""
     points, weights = _pooled_points(at_sites)
     return weighted_quantiles(points, weights, shares) if len(points) else ()
 
@@ -179,7 +179,7 @@ def _placed(column: str, count: int, at_sites: Mapping[str, ColumnView]) -> tupl
 def _checked(
     study: Study, column: str, given: tuple[float, ...], at_sites: Mapping[str, ColumnView]
 ) -> tuple[float, ...]:
-    """The given knots on the study's scale, if each lies within some site's values."""
+    """Return the given knots on the study's scale, and refuse any outside every site's values."""
     scale = study.scale_of(column)
     knots = scale.apply(np.array(given))
     if scale.transform and not np.isfinite(knots).all():
@@ -206,7 +206,7 @@ def _checked(
 
 
 def _likely_range(quantiles: tuple[float, ...]) -> Floats:
-    """Beyond the outer quantiles by twice the gap to the next, or the mean gap if that is more."""
+    """Extend the outer quantiles by twice the gap to the next, or twice the mean gap if more."""
     if len(values := sorted(set(quantiles))) < 2:
         return np.array(values * 2)
     gaps = [high - low for low, high in pairwise(values)]

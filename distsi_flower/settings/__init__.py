@@ -1,1 +1,1 @@
-"""The settings that a site reads too: its policy, its reading options, and a study's columns."""
+"""A site reads these settings too: its policy, its reading options, and a study's columns."""

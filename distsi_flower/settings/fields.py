@@ -1,4 +1,4 @@
-"""The base class of all settings, the kinds of value that they hold, and their errors in words."""
+"""All settings share this base class, these kinds of value, and this wording of their errors."""
 
 import os
 import reprlib
@@ -68,7 +68,7 @@ def validate(kind: type[S], given: object, *, source: str, folder: Path = Path()
 
 
 def given_keys(**keys: object) -> dict[str, object]:
-    """The keyword arguments that a caller gave, where None stands for one left out."""
+    """Return the keyword arguments that a caller gave, where None stands for one left out."""
     return {key: value for key, value in keys.items() if value is not None}
 
 
@@ -104,12 +104,12 @@ def as_list(value: Any) -> object:
 
 
 def is_absent(value: object) -> bool:
-    """For `exclude_if`, where zero or an empty list says something."""
+    """Say whether a value is None, for `exclude_if` where zero or an empty list has a meaning."""
     return value is None
 
 
 def is_unused(value: object) -> bool:
-    """For `exclude_if`: a field that says nothing is left out, so earlier releases can read on."""
+    """Say whether a value is empty, for `exclude_if`, so that earlier releases never see it."""
     return not value
 
 
@@ -133,7 +133,7 @@ DataPath = Annotated[Path, AfterValidator(_in_folder)]
 
 
 class _RaisesInputError(ModelMetaclass):
-    """Makes `Study(...)` raise the package's own error.
+    """This metaclass makes `Study(...)` raise the package's own error.
 
     An `__init__` would not do: pydantic would call it for a file's settings too, without the
     folder from which their paths start.
@@ -161,7 +161,7 @@ class Settings(BaseModel, metaclass=_RaisesInputError):
 
 
 class Versioned(Settings):
-    """Settings that people keep in a file."""
+    """Versioned settings are kept in a file, and state its format."""
 
     format: int = Field(default=1, description="The version of this file's format.")
 

@@ -1,4 +1,4 @@
-"""Where a site's table is, and how to read it."""
+"""These settings say where a site's table is, and how to read it."""
 
 from typing import Annotated, Literal
 
@@ -15,7 +15,7 @@ _FARTHEST_FACTOR = 1e15
 
 
 class DataFile(Settings):
-    """Whatever is not stated is found from the file, where the file leaves no doubt."""
+    """A DataFile is a path with reading options. The file settles those left out, if it can."""
 
     file: DataPath
     encoding: str | None = None
@@ -66,7 +66,7 @@ class DataFile(Settings):
 
 
 class SplitFile(DataFile):
-    """One file whose `split_by` column says which site each row belongs to."""
+    """A SplitFile holds all the sites, and its `split_by` column gives each row's site."""
 
     split_by: Name
     only: Names = ()

@@ -1,4 +1,4 @@
-"""YAML in which every value stays text until its key says what it should be.
+"""This module reads YAML, and keeps every value as text until its key says what it should be.
 
 Ordinary YAML reads the label `no` as False and the code `010` as 8.
 """
@@ -57,7 +57,7 @@ def parse_yaml(text: str, *, source: str) -> object:
 
 
 class _Builder:
-    """Builds values from the parser's events, so that it can stop as soon as a limit is passed."""
+    """A builder makes values from the parser's events, so that it can stop at a limit."""
 
     def __init__(self, text: str, source: str) -> None:
         self._events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))

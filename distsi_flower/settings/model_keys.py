@@ -1,4 +1,4 @@
-"""The keys that a study and a lottery share: a site's task, and the model with its penalty."""
+"""A study and a lottery share these keys: a site's task, and the model with its penalty."""
 
 from collections.abc import Iterable
 from functools import lru_cache
@@ -18,7 +18,7 @@ _FIXED_KEYS = ("outcome", "offset", "exposure", "time", "entry", "cluster")
 
 
 class Penalty(Settings):
-    """The size of the Lasso's penalty, given in exactly one of three ways."""
+    """A Penalty gives the size of the Lasso's penalty, in exactly one of three ways."""
 
     multiplier: Positive | None = None
     per_row: Positive | None = None
@@ -52,7 +52,7 @@ Dispersion = Annotated[
 
 
 class Task(Settings):
-    """The keys by which a site reads its table for a study: the outcome and the other columns.
+    """A Task holds the keys by which a site reads its table: the outcome and the other columns.
 
     They cross the wire. So a new key must be left out when unused (`exclude_if=is_unused`), and
     only a study that uses it will then need sites that know it.
@@ -120,7 +120,7 @@ class Task(Settings):
 
     @classmethod
     def is_in_use(cls, key: str, value: object) -> bool:
-        """Whether this value of a key that few studies have asks for anything."""
+        """Say whether this value of an optional key asks for anything."""
         return bool(value) and value != cls.model_fields[key].default
 
     def uses(self, key: str) -> bool:
@@ -131,7 +131,7 @@ class Task(Settings):
         return self.incomplete == "indicate"
 
     def built_from(self) -> dict[str, tuple[str, ...]]:
-        """By key, the predictors from which it builds terms."""
+        """Return, by key, the predictors from which that key builds terms."""
         return {
             "transform": tuple(c for c in self.transform if fold(c) != fold(self.outcome)),
             "per": tuple(self.per),
@@ -140,7 +140,7 @@ class Task(Settings):
         }
 
     def interactions_named(self, names: Iterable[str]) -> list[tuple[str, ...]]:
-        """The interactions that these names stand for, as `arm:sex` and `sex:arm` do for one.
+        """Return the interactions that these names stand for. `arm:sex` and `sex:arm` are one.
 
         A column's own name may hold a colon too.
         """
@@ -150,7 +150,7 @@ class Task(Settings):
 
     @property
     def forced_columns(self) -> set[str]:
-        """Those under `always_include`, folded. An interaction brings both its columns."""
+        """These are the names in `always_include`, folded, with both columns of an interaction."""
         pairs = self.interactions_named(self.always_include)
         parts = (name for pair in pairs for name in (*pair, ":".join(pair)))
         return set(map(fold, (*self.always_include, *parts)))
@@ -159,26 +159,26 @@ class Task(Settings):
         return Scale(of_column(self.transform, column), of_column(self.per, column) or 1.0)
 
     def term_count_of(self, column: str) -> int:
-        """How many terms a column of numbers has, apart from an indicator of missing cells."""
+        """Count the terms of a column of numbers, apart from an indicator of missing cells."""
         knots = of_column(self.splines, column) or 2
         return (knots if isinstance(knots, int) else len(knots)) - 1
 
     @property
     def categories(self) -> tuple[str, ...]:
-        """The columns that are declared to hold codes."""
+        """These columns are declared to hold codes."""
         return self.categorical + self.exact_levels
 
     @property
     def fixed_columns(self) -> tuple[str, ...]:
-        """The columns that the model uses, and that are no predictors."""
+        """The model uses these columns, but not as predictors."""
         return tuple(name for key in _FIXED_KEYS if (name := getattr(self, key)))
 
     def level_key_of(self, column: str) -> LevelKey:
-        """What two labels of this column must share to be one level."""
+        """Return the function whose value two labels of this column share if they are one level."""
         return exact_key if fold(column) in map(fold, self.exact_levels) else level_key
 
     def missing_markers(self) -> dict[str | None, tuple[str, ...]]:
-        """What stands for a missing value, by folded column name. None is every column."""
+        """Return the markers of missing values, by folded column name. None is every column."""
         if isinstance(self.missing_values, tuple):
             return {None: self.missing_values}
         markers: dict[str | None, tuple[str, ...]] = {None: ()}
@@ -188,7 +188,7 @@ class Task(Settings):
         return markers
 
     def optional_columns(self) -> dict[str, tuple[str, ...]]:
-        """By key, the columns that are named but that a site need not have."""
+        """Return, by key, the columns that are named but that a site need not have."""
         by_column = self.missing_values if isinstance(self.missing_values, dict) else {}
         return {
             "exclude": self.exclude,
@@ -245,7 +245,7 @@ class Task(Settings):
 
 
 class ModelKeys(Task, Versioned):
-    """A task, with the keys that say how its model is selected and fitted."""
+    """ModelKeys add to a task the keys that say how its model is selected and fitted."""
 
     intercept: Literal["site", "none"] = "site"
     """The model's intercepts: `site` for one at each site, or `none`."""
@@ -270,12 +270,12 @@ class ModelKeys(Task, Versioned):
 
     @property
     def task(self) -> Task:
-        """These keys, cut down to those that a site needs in order to read its table."""
+        """The task has only those keys that a site needs in order to read its table."""
         return Task.model_construct(**{key: getattr(self, key) for key in Task.model_fields})
 
     @property
     def fixed_dispersion(self) -> float | None:
-        """The dispersion that the study or its family fixes. None if it is to be estimated."""
+        """The study or its family fixes this dispersion. It is None if it is to be estimated."""
         if self.dispersion != "estimate":
             return self.dispersion
         return FAMILIES[self.family].default_dispersion

@@ -1,4 +1,4 @@
-"""A site's policy. It is no part of a study, and never travels from the centre to a real site."""
+"""A site's policy is no part of a study, and never travels from the centre to a real site."""
 
 from typing import Annotated, Literal
 
@@ -8,7 +8,7 @@ from .fields import Names, Settings, is_unused
 
 
 class Policy(Settings):
-    """`docs/privacy.md` gives the reason for each key."""
+    """A Policy limits what a site will send. `docs/privacy.md` gives the reason for each key."""
 
     columns: Names | None = None
     outcomes: Names | None = None
@@ -26,7 +26,7 @@ class Policy(Settings):
         return max(self.min_rows, self.min_patients)
 
     def within_a_secure_sum(self) -> "Policy":
-        """What is left of the policy for summaries that the centre sees only in a total."""
+        """Return the policy that applies to summaries which the centre sees only in a total."""
         waived = {"min_rows": self.fewest_rows, "min_patients": 1, "rows_per_term": 0}
         return self.model_copy(update=waived) if self.trust_secure_sums else self
 
@@ -34,5 +34,5 @@ class Policy(Settings):
         return int(rows / self.rows_per_term) if self.rows_per_term else None
 
     def shareable(self, count: int) -> int | None:
-        """The count, or None if it rests on too few patients."""
+        """Return the count, or None if it rests on too few patients."""
         return None if 0 < count < self.min_patients else count

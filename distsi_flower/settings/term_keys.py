@@ -1,4 +1,4 @@
-"""The values of the keys that choose a study's patients, and build its terms from the columns."""
+"""These types check the keys that choose a study's patients and build its terms."""
 
 from itertools import pairwise
 from numbers import Real
@@ -23,13 +23,13 @@ from .fields import Name, Settings, as_list, is_absent, is_unused
 T = TypeVar("T")
 
 MISSING = "(missing)"
-"""The level of a missing cell, under `incomplete: indicate`."""
+"""A missing cell has this level, under `incomplete: indicate`."""
 
 _Levels = Annotated[tuple[Name, ...], BeforeValidator(as_list)]
 
 
 class Condition(Settings):
-    """What `where` asks of one column. A bare list of levels stands for `only`."""
+    """A Condition is what `where` asks of one column. A bare list of levels stands for `only`."""
 
     model_config = ConfigDict(serialize_by_alias=True)
 
@@ -77,7 +77,6 @@ def _check_knots(given: int | tuple[float, ...]) -> int | tuple[float, ...]:
 
 
 def _as_pairs(given: object) -> object:
-    """A pair may be written as its name, `arm:sex`."""
     if not isinstance(pairs := as_list(given), list | tuple):
         return pairs
     return [each.split(":") if isinstance(each, str) else each for each in pairs]
@@ -102,7 +101,7 @@ def _each_column_once(by_column: dict[str, T]) -> dict[str, T]:
 
 
 def of_column(by_column: dict[str, T], column: str) -> T | None:
-    """The entry for a column, however it is spelled."""
+    """Return the entry for a column, however it is spelled."""
     return next((each for name, each in by_column.items() if fold(name) == fold(column)), None)
 
 

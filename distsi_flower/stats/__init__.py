@@ -1,1 +1,1 @@
-"""The statistics: arrays in, arrays out. `docs/method.md` gives the mathematics."""
+"""The statistics take arrays and return arrays. `docs/method.md` gives the mathematics."""

@@ -1,4 +1,4 @@
-"""Names for the array types."""
+"""These aliases name the array types."""
 
 import numpy as np
 from numpy.typing import NDArray

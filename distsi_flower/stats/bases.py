@@ -1,4 +1,4 @@
-"""The functions of one column of numbers that a term can be: transforms, and splines."""
+"""A term can be a transform of a column of numbers, or one piece of a spline in it."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import Floats
 from .linalg import DEPENDENT, ROUNDING
 
-# Weights, and a part's own rows, can make the terms many times more collinear than they look.
+# Weights, and a sample's own rows, can make the terms many times more collinear than they look.
 _TOO_COLLINEAR = 30 * DEPENDENT
 
 # Local terms are no help where a column has too few values for its knots.
@@ -16,7 +16,7 @@ _WORTH_IT = 1e3
 
 
 class Transform(NamedTuple):
-    """A rising function with its inverse. `domain` says where it is finite, for messages."""
+    """A Transform is a rising function with its inverse. `domain` says in words where it holds."""
 
     apply: Callable[[Floats], Floats]
     undo: Callable[[Floats], Floats]
@@ -36,13 +36,13 @@ else:
 
 
 class Scale(NamedTuple):
-    """The scale on which a column enters a model: transformed, and then divided by `per`."""
+    """A Scale says how a column enters a model: transformed, and then divided by `per`."""
 
     transform: str | None = None
     per: float = 1.0
 
     def apply(self, values: Floats) -> Floats:
-        """Not finite outside the transform's domain."""
+        """Return the values on this scale. They are not finite outside the transform's domain."""
         with np.errstate(all="ignore"):
             values = TRANSFORMS[self.transform].apply(values) if self.transform else values
         return values / self.per
@@ -63,13 +63,13 @@ KNOT_QUANTILES = {
     6: (0.05, 0.23, 0.41, 0.59, 0.77, 0.95),
     7: (0.025, 0.1833, 0.3417, 0.5, 0.6583, 0.8167, 0.975),
 }
-"""By the number of knots, where Harrell's Regression Modeling Strategies puts them."""
+"""Harrell's Regression Modeling Strategies puts each number of knots at these quantiles."""
 
 
 def weighted_quantiles(
     points: Floats, weights: Floats, shares: Sequence[float] | Floats
 ) -> tuple[float, ...]:
-    """The quantiles at these shares, each of which is one of the points."""
+    """Return the quantiles at these shares, each of which is one of the points."""
     return tuple(np.quantile(points, shares, weights=weights, method="inverted_cdf").tolist())
 
 
@@ -94,7 +94,7 @@ def place_knots(points: Floats, weights: Floats, count: int) -> tuple[float, ...
 
 
 def _between(values: Floats, weights: Floats, shares: Floats) -> tuple[float, ...]:
-    """Quantiles of rounded values, with each one's weight spread half way to its neighbours."""
+    """Return quantiles of rounded values, with each weight spread half way to its neighbours."""
     edges = np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]])
     quantiles = np.interp(shares * weights.sum(), np.append(0, np.cumsum(weights)), edges)
     decimals = 1 - int(np.floor(np.log10(np.diff(quantiles).min(initial=np.diff(edges).min()))))
@@ -102,7 +102,7 @@ def _between(values: Floats, weights: Floats, shares: Floats) -> tuple[float, ..
 
 
 def spline_term(x: Floats, knots: Sequence[float], k: int, *, is_local: bool = False) -> Floats:
-    """The restricted cubic spline's term that starts to bend at knot `k`, counting from 0.
+    """Return the restricted cubic spline's term that starts to bend at knot `k`, counting from 0.
 
     It is zero below that knot, cubic between the knots, and straight beyond the last. With x itself
     there are one fewer terms than knots. Each has x's unit, as in R's `rms::rcs`.
@@ -124,13 +124,13 @@ def spline_term(x: Floats, knots: Sequence[float], k: int, *, is_local: bool = F
 
 
 def needs_local_terms(x: Floats, knots: Sequence[float]) -> bool:
-    """Whether the spline's usual terms are too nearly collinear on these values to be fitted."""
+    """Say whether the spline's usual terms are too nearly collinear on these values to fit."""
     usual, local = (_least_own_share(x, knots, is_local=each) for each in (False, True))
     return usual < _TOO_COLLINEAR and local > _WORTH_IT * usual
 
 
 def _least_own_share(x: Floats, knots: Sequence[float], *, is_local: bool) -> float:
-    """The least share of any term's variance that the terms before it leave."""
+    """Return the least share of any term's variance that the terms before it leave."""
     bends = [spline_term(x, knots, k, is_local=is_local) for k in range(len(knots) - 2)]
     terms = np.column_stack([x, *bends])
     terms -= terms.mean(axis=0)

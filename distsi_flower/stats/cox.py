@@ -1,4 +1,4 @@
-"""The partial likelihood of a part, as one stratum of a Cox model, with Efron's rule for ties.
+"""A sample is one stratum of a Cox model, whose partial likelihood uses Efron's rule for ties.
 
 Write w for a row's relative hazard, exp(eta). At an event time, S0 and S1 are the sums of w and of
 w·x over the risk set, and E0 and E1 those over its d events. Efron's rule gives the l-th of those
@@ -33,7 +33,7 @@ _ROUGH = 1e-5
 
 @dataclass(frozen=True)
 class CoxSample(Sample):
-    """`y` is 1 for an event and 0 for censoring. The residuals are the martingale residuals."""
+    """A CoxSample has `y` 1 for an event and 0 for censoring, and martingale residuals."""
 
     risk_sets: RiskSets
     _latest: list["_Efron"] = field(default_factory=list, repr=False)
@@ -54,7 +54,7 @@ class CoxSample(Sample):
         return self._at(eta).expected
 
     def curvatures(self, eta: Floats) -> Floats:
-        """The diagonal of the Hessian in `eta`: Σ p(1 - p), for a row's share p of each hazard.
+        """Return the Hessian's diagonal in `eta`: Σ p(1 - p), for a row's share p of each hazard.
 
         Unlike the `weights`, it is zero for a row that has nearly all the hazard of its risk sets.
         """
@@ -62,7 +62,7 @@ class CoxSample(Sample):
         return np.maximum(efron.expected - efron.squared_shares(), 0)
 
     def weight_ratios(self, eta: Floats) -> Floats:
-        """Each row's hazard, over that of a typical row with an event."""
+        """Return each row's hazard, over that of a typical row with an event."""
         effect = eta - self.offset
         return np.exp(np.minimum(effect - np.median(effect[self.y > 0]), 700))
 
@@ -80,14 +80,14 @@ class CoxSample(Sample):
         return np.asarray(information)
 
     def information_over_time(self, eta: Floats, multipliers: Floats) -> Floats:
-        """The information with each event time's share multiplied by its entry in `multipliers`."""
+        """Return the information, with each event time's share weighted by its multiplier."""
         efron = self._at(eta)
         x = _centred(self.x, efron.expected)
         squares = x.T @ (efron.expected_events(multipliers)[:, None] * x)
         return np.asarray(squares - efron.products_of_means(x, multipliers))
 
     def score_over_time(self, eta: Floats, multipliers: Floats) -> Floats:
-        """The same for the score, whose shares are the Schoenfeld residuals."""
+        """Return the score, with each time's Schoenfeld residuals weighted by its multiplier."""
         sets = self.risk_sets
         residuals = -self._at(eta).expected_events(multipliers)
         residuals[sets.events] += multipliers[sets.event_times]
@@ -111,7 +111,7 @@ class CoxSample(Sample):
         return self.score_residuals(eta, self.x @ inverse) / math.sqrt(1 - 1 / self.rows)
 
     def score_residuals(self, eta: Floats, x: Floats) -> Floats:
-        """Each row's share of the score for these columns: its x - m, observed less expected."""
+        """Return each row's share of these columns' score: its x - m, observed less expected."""
         sets, efron = self.risk_sets, self._at(eta)
         at_risk, tied = efron.sums(x)
         residuals = efron.expected_means(at_risk, tied)
@@ -137,7 +137,7 @@ class CoxSample(Sample):
         return math.sqrt(self.y.mean())
 
     def test_loss(self, is_test: Mask, training: Sample, coefficients: Floats) -> float:
-        """What the test rows add to the loss of the rest, since a fold's own risk sets are small.
+        """Return what the test rows add to the rest's loss, since their own risk sets are small.
 
         This is the cross-validated partial likelihood of Verweij and van Houwelingen (1993).
         """
@@ -145,7 +145,7 @@ class CoxSample(Sample):
         return self.loss(eta) - training.loss(eta[~is_test])
 
     def _at(self, eta: Floats) -> "_Efron":
-        """A solver asks for the loss, the score and the information at one point, in turn."""
+        """Return the sums at `eta`, and keep them: a solver asks for several at one point."""
         if not (self._latest and np.array_equal(self._latest[0].eta, eta)):
             self._latest[:] = [_Efron(self.risk_sets, eta)]
         return self._latest[0]
@@ -155,7 +155,7 @@ class CoxSample(Sample):
 
 
 class _Efron:
-    """Efron's denominators at one linear predictor, and the sums that are built on them.
+    """This holds Efron's denominators at one linear predictor, and the sums built on them.
 
     Relative hazards are scaled by the largest. Under separation, a risk set without that row can
     then sum to less than a float holds. So event times go in bands, each with its own scale. As a
@@ -189,32 +189,32 @@ class _Efron:
 
     @cached_property
     def hazards(self) -> tuple[Floats, Floats]:
-        """At each event time, Σ 1/D and Σ f/D. The first is the baseline hazard."""
+        """These are Σ 1/D and Σ f/D at each event time. The first is the baseline hazard."""
         sets, inverse = self._sets, 1 / self._denominators
         return sets.over_ties(inverse), sets.over_ties(sets.tie_shares * inverse)
 
     @cached_property
     def expected(self) -> Floats:
-        """Each row's expected events: its cumulative hazard over its follow-up."""
+        """Each row's expected events are its cumulative hazard over its follow-up."""
         return self.accrued(*self.hazards)
 
     def expected_events(self, multipliers: Floats) -> Floats:
-        """The same, with each event time's hazard multiplied."""
+        """Return each row's expected events, with each event time's hazard multiplied."""
         return self.accrued(*(multipliers * each for each in self.hazards))
 
     def sums(self, x: Floats) -> tuple[Floats, Floats]:
-        """S1 and E1, each (event times, columns)."""
+        """Return S1 and E1, each (event times, columns)."""
         sets, at_risk = self._sets, np.empty((len(self._sets.ties), x.shape[1]))
         for w, times in self._bands:
             at_risk[times] = sets.over_rows(np.multiply(w[:, None], x, order="C"))[times]
         return at_risk, sets.over_ties(self._of_events[:, None] * x[sets.events])
 
     def expected_means(self, at_risk: Floats, tied: Floats) -> Floats:
-        """From the `sums`, each row's hazard times m, summed over its follow-up."""
+        """Return each row's hazard times m, summed over its follow-up, from the `sums`."""
         return self.accrued(*self._means_by_hazard(at_risk, tied))
 
     def products_of_means(self, x: Floats, multipliers: Floats | None = None) -> Floats:
-        """Σ m m' over the events."""
+        """Return Σ m m' over the events."""
         at_risk, tied = self.sums(x)
         plain, by_share = self._means_by_hazard(at_risk, tied)
         if multipliers is not None:
@@ -224,12 +224,12 @@ class _Efron:
         return np.asarray((products + products.T) / 2)
 
     def squared_shares(self) -> Floats:
-        """For each row, the sum over the events of the square of its share of the hazard."""
+        """Return for each row the sum over the events of its squared share of the hazard."""
         a, b, c = self._by_squared_hazard
         return self.accrued(a, 2 * b - c, power=2)
 
     def accrued(self, at_risk: Floats, tied: Floats, *, power: int = 1) -> Floats:
-        """w times the sum of `at_risk` over each row's follow-up, less `tied` at its own event."""
+        """Return w times `at_risk` summed over each row's follow-up, less `tied` at its event."""
         sets = self._sets
         shares = (sets.over_times((at_risk.T * times).T).T * w**power for w, times in self._bands)
         sums = reduce(np.add, shares).T
@@ -238,28 +238,27 @@ class _Efron:
 
     @cached_property
     def _by_squared_hazard(self) -> list[Floats]:
-        """At each event time, Σ 1/D², Σ f/D² and Σ f²/D²."""
+        """These are Σ 1/D², Σ f/D² and Σ f²/D² at each event time."""
         sets, inverse = self._sets, self._denominators**-2
         return [sets.over_ties(inverse * sets.tie_shares**k) for k in range(3)]
 
     def _means_by_hazard(self, at_risk: Floats, tied: Floats) -> tuple[Floats, Floats]:
-        """At each event time, Σ m/D and Σ f·m/D."""
+        """Return Σ m/D and Σ f·m/D at each event time."""
         a, b, c = (each[:, None] for each in self._by_squared_hazard)
         return a * at_risk - b * tied, b * at_risk - c * tied
 
 
 def _centred(x: Floats, weights: Floats) -> Floats:
-    """A copy. The likelihood ignores a shift, and this one leaves least to cancel."""
+    """Return a centred copy. The likelihood ignores a shift, and this one loses fewest digits."""
     return np.asarray(x - weights @ x / weights.sum())
 
 
 def _varies(information: Floats, subtracted: Floats) -> Mask:
-    """Whether each column varies within some risk set. One that is a function of time does not."""
+    """Say whether each column varies within some risk set. A function of time does not."""
     return information > _CANCELLED * subtracted
 
 
 def _semi_definite(information: Floats) -> Floats:
-    """With any negative eigenvalue of its correlations set to zero."""
     scale = np.sqrt(information.diagonal())
     divisors = np.where(scale > 0, scale, np.inf)
     values, axes = np.linalg.eigh(information / divisors / divisors[:, None])

@@ -1,4 +1,4 @@
-"""A part's design matrix, whose columns are built only when they are needed.
+"""A sample's design matrix builds its columns only when they are needed.
 
 A site holds its table already, and a second copy of a long one would double its memory. The Lasso
 needs only a few columns at a time, and the products of all of them with a vector.
@@ -17,7 +17,7 @@ _CELLS_AT_ONCE = 2**21
 
 
 class DesignMatrix:
-    """`build` gives the columns at some positions, as a new array of (rows, columns)."""
+    """A DesignMatrix calls `build` for the columns at some positions, as a new (rows, columns)."""
 
     def __init__(self, rows: int, columns: int, build: Callable[[Indices], Floats]) -> None:
         self.columns, self.size = columns, rows * columns
@@ -32,7 +32,7 @@ class DesignMatrix:
 
     @property
     def values(self) -> Floats:
-        """The whole matrix, which is then kept."""
+        """The whole matrix is built on first use, and then kept."""
         if self._values is None:
             self._values = self._build(np.arange(self.columns))
         return self._values
@@ -50,7 +50,7 @@ class DesignMatrix:
         return np.concatenate([compute(self._build(block)) for block in blocks])
 
     def transpose_times(self, other: Floats) -> Floats:
-        """X'v, for a vector or a matrix of (rows, k)."""
+        """Return X'v, for a vector or a matrix of (rows, k)."""
         return self.by_column(lambda x: x.T @ other)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Estimates with their intervals and p-values, the dispersion, and the two baselines."""
+"""This module gives Wald estimates, the dispersion, and the naive and splitting baselines."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from .linalg import ROUNDING, Factor, identified
 
 @dataclass(frozen=True)
 class Estimates:
-    """Each term's estimate, with its interval and p-value. All (terms,), and NaN for no answer."""
+    """Estimates hold each term's value, interval and p-value: (terms,), and NaN if it has none."""
 
     values: Floats
     std_errors: Floats
@@ -36,7 +36,7 @@ class Estimates:
 
 @dataclass(frozen=True)
 class SelectedModel:
-    """What became of each summarised term: those `in_model`, then any others that a site chose.
+    """A SelectedModel marks the summarised terms: those `in_model`, then others a site chose.
 
     A term is `estimable` unless it is a combination of earlier ones, `forced` if it had no penalty,
     and `separated` if it decides the outcome, so that its coefficient is infinite.
@@ -57,7 +57,7 @@ class SelectedModel:
 
 
 def estimable_terms(expansions: Sequence[Expansion]) -> Mask:
-    """The terms that are no combination of earlier ones and the intercepts, over all rows."""
+    """Mark the terms that are no combination of earlier ones and the intercepts, over all rows."""
     return Factor(np.sum([each.information for each in expansions], axis=0)).kept
 
 
@@ -86,7 +86,7 @@ def split(
     level: float,
     idle_rows: int,
 ) -> Estimates:
-    """The splitting baseline: Wald estimates from the held-out rows alone."""
+    """Return the splitting baseline: Wald estimates from the held-out rows alone."""
     information = add(held_out, np.zeros(len(model.fitted))).information
     terms = Factor(information, among=model.fitted).kept
     pooled = pool(held_out, terms)
@@ -96,7 +96,7 @@ def split(
 
 
 def own_estimates(expansion: Expansion, terms: Mask) -> tuple[Floats, Floats]:
-    """These rows' one-step estimates, and their variances: NaN where they identify none."""
+    """Return these rows' one-step estimates, and their variances, or NaN if not estimable."""
     factor = Factor(expansion.information, among=terms)
     step = factor.solve(expansion.score)
     known = identified(expansion.information, terms)
@@ -121,9 +121,9 @@ def wald_p_values(estimates: Floats, std_errors: Floats) -> Floats:
 
 
 def pearson_dispersion(fits: Sequence[Expansion], terms: Mask, idle_rows: int = 0) -> float:
-    """The estimate from separate fits, each about its MLE on `terms`.
+    """Estimate the dispersion from separate fits, each about its MLE on `terms`.
 
-    `idle_rows` give no degrees of freedom. NaN if the fits leave no residual.
+    `idle_rows` give no degrees of freedom. The result is NaN if the fits leave no residual.
     """
     freedom = -idle_rows + sum(
         fit.rows - fit.intercepts - Factor(fit.information, among=terms).rank for fit in fits
@@ -134,5 +134,5 @@ def pearson_dispersion(fits: Sequence[Expansion], terms: Mask, idle_rows: int = 
 
 
 def finite(number: float) -> float | None:
-    """The number, or None in its place, since JSON has no NaN and no infinity."""
+    """Return the number, or None if it is NaN or infinite, which JSON cannot hold."""
     return number if math.isfinite(number) else None

@@ -1,4 +1,4 @@
-"""The one summary that serves every method: a log-likelihood to second order."""
+"""Every method works from one kind of summary: a log-likelihood to second order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,11 +13,11 @@ from .sample import Sample
 
 @dataclass(frozen=True)
 class Expansion:
-    """Some rows' log-likelihood to second order about `point`, with their intercepts refitted.
+    """An Expansion is some rows' log-likelihood to second order about `point`.
 
-    All are sums over the rows, at unit dispersion.
-    `point` and `score` are (terms,), and `information` is (terms, terms). `loglik_ratio` is the
-    log-likelihood at `point` less that at zero.
+    It holds sums over the rows, at unit dispersion and with their intercepts refitted. `point` and
+    `score` are (terms,), and `information` is (terms, terms). `loglik_ratio` is the log-likelihood
+    at `point` less that at zero.
     """
 
     rows: int
@@ -29,14 +29,14 @@ class Expansion:
     loglik_ratio: float
 
     def on(self, terms: Indices) -> "Expansion":
-        """The same on these terms alone, for one whose point is zero on the others."""
+        """Return the expansion on these terms alone. Its point must be zero on the others."""
         information = self.information[np.ix_(terms, terms)]
         return replace(
             self, point=self.point[terms], score=self.score[terms], information=information
         )
 
     def moved_to(self, point: Floats) -> "Expansion":
-        """The same quadratic about another point: exact for a Gaussian, else a Newton step."""
+        """Return the same quadratic about another point, which is exact only for a Gaussian."""
         step = point - self.point
         score = self.score - self.information @ step
         rise = float(step @ (self.score + score) / 2)
@@ -46,36 +46,36 @@ class Expansion:
 
 @dataclass(frozen=True)
 class PartSummary:
-    """What the centre knows of a part. A held-out part has no `lasso`."""
+    """A PartSummary is what the centre knows of a part. A held-out part has no `lasso`."""
 
     expansion: Expansion
     lasso: LassoFit | None
 
 
-def expand(part: Sample, point: Floats, eta: Floats | None = None) -> Expansion:
-    """A part's expansion, at its site. `eta` is `part.predict(point)`, if that is at hand."""
-    eta = part.predict(point) if eta is None else eta
+def expand(sample: Sample, point: Floats, eta: Floats | None = None) -> Expansion:
+    """Return a sample's expansion. `eta` is `sample.predict(point)`, if that is at hand."""
+    eta = sample.predict(point) if eta is None else eta
     return Expansion(
-        rows=part.rows,
-        intercepts=int(part.has_intercept),
+        rows=sample.rows,
+        intercepts=int(sample.has_intercept),
         point=point,
-        score=part.score(eta),
-        information=part.information(eta),
-        pearson=part.pearson(eta),
-        loglik_ratio=part.null_loss - part.loss(eta),
+        score=sample.score(eta),
+        information=sample.information(eta),
+        pearson=sample.pearson(eta),
+        loglik_ratio=sample.null_loss - sample.loss(eta),
     )
 
 
-def adjusted(expansion: Expansion, part: Sample, eta: Floats) -> Expansion:
-    """The part's expansion, with the score and the value of its modified profile likelihood."""
-    value, score = part.profile_adjustment(eta)
+def adjusted(expansion: Expansion, sample: Sample, eta: Floats) -> Expansion:
+    """Return the expansion with the score and value of the sample's modified profile likelihood."""
+    value, score = sample.profile_adjustment(eta)
     return replace(
         expansion, score=expansion.score + score, loglik_ratio=expansion.loglik_ratio + value
     )
 
 
 def add(expansions: Sequence[Expansion], point: Floats) -> Expansion:
-    """The expansion of all the rows together, about `point`."""
+    """Return the expansion of all the rows together, about `point`."""
     moved = [expansion.moved_to(point) for expansion in expansions]
     return Expansion(
         rows=sum(each.rows for each in moved),
@@ -89,8 +89,8 @@ def add(expansions: Sequence[Expansion], point: Floats) -> Expansion:
 
 
 def pool(expansions: Sequence[Expansion], terms: Mask) -> Expansion:
-    """The summed expansion about its own maximum over `terms`: the aggregated MLE."""
+    """Return the summed expansion about its own maximum over `terms`: the aggregated MLE."""
     at_zero = add(expansions, np.zeros(len(terms)))
     maximum = Factor(at_zero.information, ROUNDING, among=terms).solve(at_zero.score)
-    # Moving each part once, from its own point, keeps the digits of a small residual sum.
+    # Moving each expansion once, from its own point, keeps the digits of a small residual sum.
     return add(expansions, maximum)

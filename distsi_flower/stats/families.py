@@ -1,4 +1,4 @@
-"""The families of outcome, each with its likelihood, its checks and its wording.
+"""Each family of outcome has its likelihood, its checks and its wording here.
 
 `eta` is the linear predictor. To add a family, write its class and list it in `FAMILIES`.
 """
@@ -27,38 +27,38 @@ _MAX_BISECTIONS = 2200
 
 
 class Family(ABC):
-    """A kind of outcome, and how it depends on the linear predictor."""
+    """A Family is a kind of outcome, and says how it depends on the linear predictor."""
 
     name: str
-    """What a study writes under `family`."""
+    """A study writes this under `family`."""
 
     regression: str
-    """The model's name within a sentence, as in "logistic regression"."""
+    """A sentence calls the model this, as in "logistic regression"."""
 
     ratio: str | None = None
-    """What the exponential of a coefficient is called, if reports show that in its place."""
+    """If this is set, reports show each coefficient's exponential, under this name."""
 
     own_keys: tuple[str, ...] = ()
-    """The study keys that only some families take, and this one does."""
+    """This family takes these study keys, which some others do not."""
 
     default_dispersion: float | None = None
-    """The dispersion unless the study fixes one. None if it is then estimated."""
+    """This is the dispersion unless the study fixes one. With None, it is estimated."""
 
     is_quadratic = False
-    """Whether one second-order expansion is the whole log-likelihood."""
+    """This is true if one second-order expansion is the whole log-likelihood."""
 
     is_binary = False
-    """Whether the outcome is only ever 0 or 1."""
+    """This is true if the outcome is only ever 0 or 1."""
 
     counts_events = True
-    """Whether the outcome counts events, so that it has no unit and zero means none."""
+    """This is true if the outcome counts events, so that it has no unit and zero means none."""
 
     has_times = False
-    """Whether each row has a follow-up, whose end the outcome describes."""
+    """This is true if each row has a follow-up, whose end the outcome describes."""
 
     @property
     def models_rates(self) -> bool:
-        """Whether an offset is the log of a time at risk."""
+        """This is true if an offset is the log of a time at risk."""
         return "exposure" in self.own_keys
 
     @abstractmethod
@@ -74,11 +74,11 @@ class Family(ABC):
         has_intercept: bool,
         follow_up: Indices | None,
     ) -> Sample:
-        """These rows with their likelihood, for `Sample.of`."""
+        """Return these rows with their likelihood, for `Sample.of`."""
 
 
 class Glm(Family):
-    """An exponential family with its canonical link, whose likelihood is a sum over rows."""
+    """A Glm is an exponential family with its canonical link. Its likelihood sums over rows."""
 
     def part(
         self,
@@ -99,22 +99,22 @@ class Glm(Family):
 
     @abstractmethod
     def draw(self, rng: "np.random.Generator", mean: Floats) -> Floats:
-        """Random outcomes with these means and unit dispersion, for simulations."""
+        """Draw random outcomes with these means and unit dispersion, for simulations."""
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats: ...
 
     @abstractmethod
     def variance(self, eta: Floats) -> Floats:
-        """The variance at unit dispersion, which is also a row's weight in the information."""
+        """Return the variance at unit dispersion, which is a row's weight in the information."""
 
     @abstractmethod
     def loss(self, y: Floats, eta: Floats) -> float:
-        """The negative log-likelihood at unit dispersion, up to a constant."""
+        """Return the negative log-likelihood at unit dispersion, up to a constant."""
 
     @abstractmethod
     def intercept(self, y: Floats, eta: Floats) -> float:
-        """The constant that, added to `eta`, maximises the likelihood."""
+        """Return the constant that, added to `eta`, maximises the likelihood."""
 
     def has_finite_intercept(self, y: Floats) -> bool:
         return True
@@ -172,7 +172,7 @@ class Binomial(Glm):
         return float((np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0) - y * eta)).sum())
 
     def intercept(self, y: Floats, eta: Floats) -> float:
-        """Newton's method, which bisects its bracket whenever a step would leave it."""
+        """Find the intercept by Newton's method, and bisect if a step would leave the bracket."""
         events, base = float(y.sum()), float(np.log(y.mean() / (1 - y.mean())))
         low, high = base - float(eta.max()), base - float(eta.min())
         shift = base - float(eta.mean())

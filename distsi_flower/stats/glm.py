@@ -1,4 +1,4 @@
-"""The likelihood of a part under a generalised linear model, which is a sum over its rows."""
+"""Under a generalised linear model, a sample's log-likelihood is a sum over its rows."""
 
 import math
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ class GlmSample(Sample):
         return self.design.transpose_times(weighted)
 
     def profile_adjustment(self, eta: Floats) -> tuple[float, Floats]:
-        """Half the log of the intercept's information. Only the binomial needs it."""
+        """Add half the log of the intercept's information, which only the binomial needs."""
         if not (self.has_intercept and self.family.is_binary):
             return super().profile_adjustment(eta)
         weights = self.weights(eta)
@@ -104,9 +104,9 @@ class GlmSample(Sample):
         return eta + self.family.intercept(self.y, eta) if self.has_intercept else eta
 
     def _scaled(self, centred: Floats, factors: Floats) -> Floats:
-        """Each row times its factor, in place unless that would change `x`."""
+        """Multiply each row by its factor, in place unless that would change `x`."""
         return np.multiply(centred, factors[:, None], out=None if centred is self.x else centred)
 
     def _centred(self, x: Floats, weights: Floats) -> Floats:
-        """Less what the intercept explains. With none it is `x` itself, and no copy."""
+        """Subtract what the intercept explains. With no intercept, return `x` itself."""
         return x - weights @ x / weights.sum() if self.has_intercept else x

@@ -1,4 +1,4 @@
-"""A part's Lasso, by proximal Newton steps on a working set of columns.
+"""A sample's Lasso is solved by proximal Newton steps on a working set of columns.
 
 Each step solves a Lasso with a quadratic loss by an active-set method: columns enter in batches,
 and a linear solve gives the exact minimum for their signs. Coordinate descent gains digits too
@@ -44,7 +44,7 @@ _ITERATIONS_FOR_FORCED, _ROUGH_FOR_FORCED = 100, 1e-3 / _KKT_TOLERANCE
 
 @dataclass(frozen=True)
 class LassoFit:
-    """The solution, and the score there, which is the penalty's subgradient. Both (columns,)."""
+    """A LassoFit is the solution and its score, the penalty's subgradient. Both are (columns,)."""
 
     coefficients: Floats
     subgradient: Floats
@@ -53,39 +53,39 @@ class LassoFit:
         return LassoFit(self.coefficients[columns], self.subgradient[columns])
 
 
-def fit_lasso(part: Sample, penalties: Floats, *, start: Floats | None = None) -> LassoFit:
-    """Minimise the part's loss + Σ penalties·|b|. A penalty may be zero or infinite."""
+def fit_lasso(sample: Sample, penalties: Floats, *, start: Floats | None = None) -> LassoFit:
+    """Minimise the sample's loss + Σ penalties·|b|. A penalty may be zero or infinite."""
     coefficients = np.zeros(len(penalties)) if start is None else start.copy()
-    with one_blas_thread(part.design.size < LARGE_CELLS):
-        return _descend(part, penalties, coefficients)
+    with one_blas_thread(sample.design.size < LARGE_CELLS):
+        return _descend(sample, penalties, coefficients)
 
 
-def _descend(part: Sample, penalties: Floats, coefficients: Floats) -> LassoFit:
-    eta = part.predict(coefficients)
-    tolerances = _tolerances(part, eta, penalties)
-    is_middling = part.rows > _FEW_ROWS and part.design.size < LARGE_CELLS
+def _descend(sample: Sample, penalties: Floats, coefficients: Floats) -> LassoFit:
+    eta = sample.predict(coefficients)
+    tolerances = _tolerances(sample, eta, penalties)
+    is_middling = sample.rows > _FEW_ROWS and sample.design.size < LARGE_CELLS
     newcomers = _NEWCOMERS if is_middling else _NEWCOMERS_IN_LARGE_STEPS
     for iteration in range(MAX_ITERATIONS):
-        score = part.score(eta)
+        score = sample.score(eta)
         violations = _kkt_violations(coefficients, score, penalties) / tolerances
         if iteration >= _ITERATIONS_FOR_FORCED:
             violations[penalties == 0] /= _ROUGH_FOR_FORCED
         if violations.max(initial=0) <= 1:
-            return LassoFit(_settle_ties(part, eta, coefficients, score, penalties), score)
+            return LassoFit(_settle_ties(sample, eta, coefficients, score, penalties), score)
         working = _working_set(coefficients, violations, penalties, newcomers)
         coefficients[working], eta = _proximal_newton_step(
-            part.on(working), eta, coefficients[working], score[working], penalties[working]
+            sample.on(working), eta, coefficients[working], score[working], penalties[working]
         )
     raise ConvergenceError.of("The Lasso")
 
 
-def _tolerances(part: Sample, eta: Floats, penalties: Floats) -> Floats:
-    column_norms = part.column_norms
-    noise = column_norms * np.sqrt(np.mean(part.residuals(eta) ** 2))
+def _tolerances(sample: Sample, eta: Floats, penalties: Floats) -> Floats:
+    column_norms = sample.column_norms
+    noise = column_norms * np.sqrt(np.mean(sample.residuals(eta) ** 2))
     scale = np.where((penalties > 0) & np.isfinite(penalties), penalties, noise)
     # Forced terms that separate the outcome run off until the likelihood is flat to rounding.
-    rounding = np.where(penalties == 0, part.flat_below, Sample.flat_below)
-    rounding *= column_norms * np.linalg.norm(part.y)
+    rounding = np.where(penalties == 0, sample.flat_below, Sample.flat_below)
+    rounding *= column_norms * np.linalg.norm(sample.y)
     return np.asarray(np.maximum(np.maximum(_KKT_TOLERANCE * scale, rounding), 1e-150))
 
 
@@ -100,7 +100,7 @@ def _kkt_violations(coefficients: Floats, score: Floats, penalties: Floats) -> F
 def _working_set(
     coefficients: Floats, violations: Floats, penalties: Floats, newcomers: int
 ) -> Indices:
-    """The columns in use, and the worst offenders among the rest: at most as many again."""
+    """Return the columns in use, and the rest's worst KKT violations: at most as many again."""
     in_use = (coefficients != 0) | (penalties == 0)
     offenders = np.flatnonzero(~in_use & (violations > 1))
     places = max(newcomers, int(in_use.sum()))
@@ -111,28 +111,28 @@ def _working_set(
 
 
 def _proximal_newton_step(
-    part: Sample, eta: Floats, start: Floats, score: Floats, penalties: Floats
+    sample: Sample, eta: Floats, start: Floats, score: Floats, penalties: Floats
 ) -> tuple[Floats, Floats]:
-    with one_blas_thread(part.design.size < LARGE_CELLS):
-        information = part.information(eta)
+    with one_blas_thread(sample.design.size < LARGE_CELLS):
+        information = sample.information(eta)
     with one_blas_thread():
         target = solve_quadratic_lasso(information, score, start, penalties)
-    before = part.loss(eta) + float(penalties @ np.abs(start))
+    before = sample.loss(eta) + float(penalties @ np.abs(start))
     for size in step_sizes():
         trial = (1 - size) * start + size * target
-        eta = part.predict(trial)
+        eta = sample.predict(trial)
         # For a quadratic loss the step is exact, and a comparison would only measure rounding.
-        if part.family.is_quadratic or is_no_worse(
-            part.loss(eta) + float(penalties @ np.abs(trial)), before
+        if sample.family.is_quadratic or is_no_worse(
+            sample.loss(eta) + float(penalties @ np.abs(trial)), before
         ):
             return trial, eta
     raise ConvergenceError.of("The Lasso")
 
 
 def _settle_ties(
-    part: Sample, eta: Floats, coefficients: Floats, score: Floats, penalties: Floats
+    sample: Sample, eta: Floats, coefficients: Floats, score: Floats, penalties: Floats
 ) -> Floats:
-    """Where copied columns allow many solutions, take the one that uses the earliest.
+    """Take the solution that uses the earliest columns, where copied columns allow many.
 
     A column that only ties is left with a coefficient of rounding error, and is not selected.
     """
@@ -141,12 +141,12 @@ def _settle_ties(
         columns = np.concatenate([np.flatnonzero(penalties == 0), np.flatnonzero(tied)])
         signed_penalties = np.sign(score[columns]) * penalties[columns]
         coefficients[columns] = drop_dependent(
-            part.on(columns).information(eta),
+            sample.on(columns).information(eta),
             score[columns],
             coefficients[columns],
             signed_penalties,
         )
-    effect_on_score = np.abs(coefficients) * part.column_norms**2 * part.weights(eta).mean()
+    effect_on_score = np.abs(coefficients) * sample.column_norms**2 * sample.weights(eta).mean()
     return np.where(effect_on_score < _KKT_TOLERANCE * penalties, 0, coefficients)
 
 
@@ -192,7 +192,7 @@ def _solve_penalised(gram: Floats, score: Floats, start: Floats, penalties: Floa
 
 
 def _let_in(gram: Floats, linear: Floats, solution: Floats, penalties: Floats) -> int:
-    """In place, give the worst offenders a coordinate step each. Return how many there were."""
+    """Take a coordinate step, in place, on each of the worst KKT violations, and count them."""
     score, variances = linear - gram @ solution, gram.diagonal()
     weights = ((solution == 0) & (variances > 0)) / penalties
     for entered in range(_ENTERING_TOGETHER):
@@ -228,7 +228,7 @@ def _solve_on_support(gram: Floats, linear: Floats, rough: Floats, penalties: Fl
 def drop_dependent(
     gram: Floats, score: Floats, coefficients: Floats, signed_penalties: Floats
 ) -> Floats:
-    """An equally good fit, or a better, whose penalised columns are linearly independent.
+    """Return a fit at least as good whose penalised columns are linearly independent.
 
     `signed_penalties` are zero but for the penalised columns that may be used.
     Where it makes no difference, weight moves to the earlier column.

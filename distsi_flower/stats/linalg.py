@@ -1,4 +1,4 @@
-"""Solves with information matrices, which may be singular and whose columns have any units."""
+"""These solvers take information matrices, which may be singular and may have any units."""
 
 import numpy as np
 import scipy  # Loads `linalg` on first use, which a site's describe round never reaches.
@@ -9,11 +9,11 @@ DEPENDENT = 1e-10
 """A column depends on earlier ones when they leave less than this share of its variance."""
 
 ROUNDING = 1e-14
-"""The same, for a matrix that is known to be definite."""
+"""This replaces `DEPENDENT` for a matrix that is known to be definite."""
 
 
 class Factor:
-    """The Cholesky factor of a semi-definite matrix, on the columns that it `kept`.
+    """A Factor is the Cholesky factor of a semi-definite matrix, on the columns that it `kept`.
 
     A column is dropped when it is not `among` those asked for, or depends on earlier ones, and
     solutions are zero there. LAPACK's pivoting would let rounding choose between two copies.
@@ -33,7 +33,7 @@ class Factor:
         self.rank = len(lower)
 
     def whiten(self, right: Floats) -> Floats:
-        """L⁻¹ right, where L L' is the matrix. The result has `rank` rows."""
+        """Return L⁻¹ right, where L L' is the matrix. The result has `rank` rows."""
         right = right if self.rank == len(right) else right[self.kept]
         if not right.size:
             return right
@@ -53,7 +53,7 @@ class Factor:
 
 
 def solve_each(matrices: Floats, rights: Floats) -> Floats:
-    """`np.linalg.solve` for a stack of definite matrices, whose checks outlast a small solve."""
+    """Solve a stack of definite systems, without the checks that slow `np.linalg.solve`."""
     solutions = np.empty(rights.shape)
     for k, matrix in enumerate(matrices):
         _, solution, failed = scipy.linalg.lapack.dposv(matrix, rights[k], lower=1)
@@ -62,7 +62,7 @@ def solve_each(matrices: Floats, rights: Floats) -> Floats:
 
 
 def whitening(matrix: Floats) -> Floats:
-    """`Factor(matrix).whiten` as a matrix, by NumPy alone, for a site's describe round."""
+    """Return `Factor(matrix).whiten` as a matrix, by NumPy alone, for a site's describe round."""
     lower, kept = _factor_skipping_dependent(matrix, DEPENDENT)
     whitener = np.zeros((len(lower), len(matrix)))
     whitener[:, kept] = np.linalg.inv(lower)
@@ -81,7 +81,7 @@ def _factor_skipping_dependent(matrix: Floats, tolerance: float) -> tuple[Floats
 
 
 def identified(information: Floats, among: Mask) -> Mask:
-    """Those of the `among` columns whose coefficient is the same in every solution."""
+    """Mark those of the `among` columns whose coefficient is the same in every solution."""
     factor = Factor(information, among=among)
     dropped = among & ~factor.kept
     if not dropped.any():
@@ -92,14 +92,14 @@ def identified(information: Floats, among: Mask) -> Mask:
 def stand_ins(
     information: Floats, factor: Factor, dropped: Mask, least: float = DEPENDENT**0.5
 ) -> Mask:
-    """The kept columns that make up each `dropped` one, by a `least` share: (columns, dropped)."""
+    """Mark the kept columns that make a `least` share of each `dropped` one: (columns, dropped)."""
     spread = np.sqrt(np.maximum(information.diagonal(), 0))
     shares = np.abs(factor.solve(information[:, dropped])) * spread[:, None]
     return np.asarray(shares > least * spread[dropped])
 
 
 def profile_out(information: Floats, score: Floats, free: Mask) -> tuple[Floats, Floats]:
-    """The information and score that remain once the `free` coefficients are maximised over."""
+    """Return the information and score left once the `free` coefficients are maximised over."""
     if not free.any():
         return information, score
     factor = Factor(information, among=free)

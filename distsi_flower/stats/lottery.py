@@ -1,4 +1,4 @@
-"""The p-value lottery (section 5 of the paper): select on subsamples, infer on all the rows."""
+"""The p-value lottery (section 5 of the paper) selects on subsamples and infers on all the rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -23,12 +23,14 @@ class Subsample:
 
 
 Test = Callable[[Sample, Sequence[Subsample], Mask, float | None], Floats]
-"""From the table, the subsamples, the forced columns and any fixed dispersion, to a p-value for
-each column of the `support`. NaN is no test."""
+"""A Test gives a p-value, or NaN, for each column of the `support`.
+
+It takes the table, the subsamples, the forced columns and any fixed dispersion.
+"""
 
 
 def support(subsamples: Sequence[Subsample], forced: Mask) -> Indices:
-    """The union of the subsamples' choices, with the forced columns first."""
+    """Return the union of the subsamples' choices, with the forced columns first."""
     chosen = np.zeros_like(forced)
     for each in subsamples:
         chosen |= each.fit.coefficients != 0
@@ -36,19 +38,19 @@ def support(subsamples: Sequence[Subsample], forced: Mask) -> Indices:
 
 
 def selective_test(
-    part: Sample, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
+    sample: Sample, subsamples: Sequence[Subsample], forced: Mask, dispersion: float | None
 ) -> Floats:
     columns = support(subsamples, forced)
     p_values = np.full(len(columns), np.nan)
     # With fewer spare rows than terms, the selection has used up the residuals.
-    if (1 if dispersion else 2) * len(columns) + part.has_intercept >= part.rows:
+    if (1 if dispersion else 2) * len(columns) + sample.has_intercept >= sample.rows:
         return p_values
-    selected = part.on(columns)
+    selected = sample.on(columns)
     point, exists = fit_locally(selected)
     whole = expand(selected, point)
     terms = Factor(whole.information).kept
     fits = [each.fit.on(columns) for each in subsamples]
-    share = len(subsamples[0].rows) / part.rows if subsamples else 0
+    share = len(subsamples[0].rows) / sample.rows if subsamples else 0
     solve = partial(solve_resampled, whole, fits, share, terms=terms, free=forced[columns])
     first = dispersion or pearson_dispersion([whole], terms)
     if not exists or np.isnan(first):
@@ -74,7 +76,7 @@ def solve_resampled(
     free: Mask,
     barrier_scale: BarrierScale = unit_free_scale,
 ) -> tuple[Floats, Floats]:
-    """Estimates and variances, given Lasso `fits` to independent subsamples of the `whole`.
+    """Return estimates and variances, given Lasso `fits` to independent subsamples of the `whole`.
 
     `whole` is about its MLE on `terms`. Each subsample has a `share` of its rows.
     """
@@ -94,7 +96,7 @@ def solve_resampled(
 
 
 def combine_p_values(p_values: Floats, gamma_min: float) -> Floats:
-    """One p-value for each column of (repeats, terms), by their adaptive quantile."""
+    """Combine each column of (repeats, terms) into one p-value, by its adaptive quantile."""
     gammas = np.arange(1, len(p_values) + 1) / len(p_values)
     quantiles = np.sort(p_values, axis=0) / gammas[:, None]
     best = quantiles[gammas >= gamma_min - 1e-12].min(axis=0)

@@ -1,4 +1,4 @@
-"""Newton's method with a line search, for smooth convex functions."""
+"""Newton's method with a line search minimises smooth convex functions."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,7 +19,7 @@ _TOO_SMALL_TO_SEARCH = 1e-7
 
 
 class Quadratic(NamedTuple):
-    """A function's second-order expansion at one point."""
+    """A Quadratic is a function's second-order expansion at one point."""
 
     value: float
     gradient: Floats

@@ -1,4 +1,4 @@
-"""The Lasso's penalty on each column of a part, and its choice by cross-validation."""
+"""This module sets the Lasso's penalty on each column, and can choose it by cross-validation."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,7 +13,7 @@ MULTIPLIERS = (0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.25, 1.5, 2.0)
 
 
 def noise_level(residuals: Floats, columns: int) -> float:
-    """The penalty for each row at a multiplier of 1, where noise is rarely selected.
+    """Return the penalty for each row at a multiplier of 1, where noise is rarely selected.
 
     The `residuals` are from the model with no slopes. With no offset, the outcome will do.
     """
@@ -26,7 +26,7 @@ def _noise_per_sd(rows: int, columns: int) -> float:
 
 
 def lasso_penalties(
-    part: Sample,
+    sample: Sample,
     multiplier: float | None,
     per_row: float | None,
     *,
@@ -34,42 +34,44 @@ def lasso_penalties(
     forced: Mask,
     after_forced: bool = False,
 ) -> Floats:
-    """Each column's penalty, from one of `multiplier` and `per_row`.
+    """Return each column's penalty, from one of `multiplier` and `per_row`.
 
     A multiplier scales with the residuals from no slopes or, `after_forced`, from the forced ones.
-    Infinite where a column cannot be selected, since its penalty would be zero by accident.
+    A column whose penalty would be zero by accident gets an infinite one, and is never selected.
     """
     if per_row is None:
         assert multiplier is not None
-        eta = part.null_eta
+        eta = sample.null_eta
         if after_forced and forced.any():
-            on_forced = part.on(np.flatnonzero(forced))
+            on_forced = sample.on(np.flatnonzero(forced))
             eta = on_forced.predict(fit_locally(on_forced)[0])
-        per_row = multiplier * (part.residual_sd(eta) * _noise_per_sd(part.rows, len(forced)))
-    penalties = per_row * part.rows * (part.column_sds if standardize else np.ones(len(forced)))
+        per_row = multiplier * (sample.residual_sd(eta) * _noise_per_sd(sample.rows, len(forced)))
+    penalties = per_row * sample.rows * (sample.column_sds if standardize else np.ones(len(forced)))
     return np.where(forced, 0, np.where(penalties > 0, penalties, np.inf))
 
 
 def cross_validate(
-    part: Sample, folds: Indices, unit_penalties: Callable[[Sample], Floats]
+    sample: Sample, folds: Indices, unit_penalties: Callable[[Sample], Floats]
 ) -> float:
-    """The best of `MULTIPLIERS`; of equals, the lowest. `folds` gives each row's fold.
+    """Return the best of `MULTIPLIERS`, and the lowest of equals. `folds` has each row's fold.
 
     `unit_penalties` gives some rows' penalties at a multiplier of 1.
     """
     losses = np.zeros(len(MULTIPLIERS))
     for fold in np.unique(folds):
-        training = part.on_rows(folds != fold)
+        training = sample.on_rows(folds != fold)
         if training.is_informative:
             fits = lasso_path(training, unit_penalties(training), MULTIPLIERS)
-            losses += [part.test_loss(folds == fold, training, fit) for fit in fits]
+            losses += [sample.test_loss(folds == fold, training, fit) for fit in fits]
     return MULTIPLIERS[int(losses.argmin())]
 
 
-def lasso_path(part: Sample, unit_penalties: Floats, multipliers: Sequence[float]) -> list[Floats]:
-    """The solution at each of the rising `multipliers`, each fit starting from the one above."""
+def lasso_path(
+    sample: Sample, unit_penalties: Floats, multipliers: Sequence[float]
+) -> list[Floats]:
+    """Return the solution at each of the rising `multipliers`, each started from the one above."""
     fits: list[Floats] = []
     for multiplier in reversed(multipliers):
         start = fits[-1] if fits else None
-        fits.append(fit_lasso(part, multiplier * unit_penalties, start=start).coefficients)
+        fits.append(fit_lasso(sample, multiplier * unit_penalties, start=start).coefficients)
     return fits[::-1]

@@ -1,4 +1,4 @@
-"""The law of a normal estimate, given that a randomised selection came out as it did.
+"""This module gives the law of a normal estimate, conditional on a randomised selection.
 
 Had the estimate been z standard errors from what was seen, site k would have selected alike with
 chance Φ((upper_k - z) / width_k) - Φ((lower_k - z) / width_k). The estimate's density is the
@@ -31,7 +31,7 @@ _SEARCH = np.linspace(0, 1, 17)
 
 @dataclass(frozen=True)
 class Chances:
-    """Each site's chance of its selection, as a function of z. All are (estimates, sites).
+    """Chances give each site's chance of its selection as a function of z: (estimates, sites).
 
     An end may be infinite. With a `width` of zero, the chance is 1 between the ends and else 0.
     """
@@ -45,7 +45,7 @@ class Chances:
 
     @property
     def support(self) -> tuple[Floats, Floats]:
-        """The range of z that no site rules out."""
+        """The support is the range of z that no site rules out."""
         is_sharp = self.width == 0
         low = np.where(is_sharp, self.lower, -np.inf).max(axis=1, initial=-np.inf)
         high = np.where(is_sharp, self.upper, np.inf).min(axis=1, initial=np.inf)
@@ -53,21 +53,21 @@ class Chances:
 
     @property
     def finest_scale(self) -> Floats:
-        """The shortest distance near z = 0 over which the chances change much."""
+        """This is the shortest distance near z = 0 over which the chances change much."""
         low, high = self.support
         widths = np.where(self.width > 0, self.width, np.inf).min(axis=1, initial=np.inf)
         return np.asarray(np.minimum.reduce([-low, high, widths, np.full(len(low), 0.5)]))
 
     @property
     def breaks(self) -> Floats:
-        """Points about the ends of the chances that fall steeply: (estimates, points), or NaN."""
+        """Breaks lie about the ends of chances that fall steeply: (estimates, points), or NaN."""
         ends, widths = np.hstack([self.lower, self.upper]), np.tile(self.width, 2)
         is_steep = np.isfinite(ends) & (widths > 0) & (widths < _STEEP)
         points = np.where(is_steep, ends, np.nan)[..., None] + widths[..., None] * _ABOUT_AN_END
         return np.asarray(points[:, is_steep.any(axis=0)].reshape(len(ends), -1))
 
     def log_product(self, z: Floats) -> Floats:
-        """The log of all the sites' chances, at points (estimates, points) within the support."""
+        """Return the log of the chances' product, at (estimates, points) within the support."""
         i, k = np.nonzero((self.width > 0) & (np.isfinite(self.lower) | np.isfinite(self.upper)))
         width = self.width[i, k, None]
         low, high = (self.lower[i, k, None] - z[i]) / width, (self.upper[i, k, None] - z[i]) / width
@@ -87,7 +87,7 @@ class Chances:
 
 
 class RandomisedLaw:
-    """Inference on several coefficients at once, each in standard errors from its plain estimate.
+    """A RandomisedLaw corrects several coefficients, each in standard errors from its estimate.
 
     Whatever the level, the ends of an interval leave the mass near what was seen. So one grid about
     zero serves the estimate and both ends.
@@ -105,7 +105,7 @@ class RandomisedLaw:
         self.std_errors = 1 / self._sd
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        """The limits. One that is over 100,000 standard errors out is reported as infinite."""
+        """Return the limits. One that is over 100,000 standard errors out is made infinite."""
         both = np.tile(self._all, 2)
         targets = np.repeat([1, -1], len(self._all)) * np.log((1 - level) / (1 + level))
         slope = 1.8 * self._sd[both]
@@ -132,7 +132,7 @@ class RandomisedLaw:
 
 
 def tails(chances: Chances, seen: Floats, df: Indices | None = None) -> tuple[Floats, Floats]:
-    """With no effect, the chances of a statistic below and above the one `seen`.
+    """Return the chances of a statistic below and above the one `seen`, if there is no effect.
 
     Before the selection the statistic is standard normal or, given `df`, χ with so many degrees of
     freedom. Each side gets a grid about its own peak, so a tiny tail keeps its digits.
@@ -157,7 +157,7 @@ def tails(chances: Chances, seen: Floats, df: Indices | None = None) -> tuple[Fl
 
 
 def _peak(log_density: Callable[[Floats], Floats], start: Floats, end: Floats) -> Floats:
-    """Roughly where each concave function is highest between its ends, and exactly if at an end."""
+    """Find each concave function's peak between its ends: roughly, or exactly if at an end."""
     rows = np.arange(len(start))
     while True:
         z = start[:, None] + (end - start)[:, None] * _SEARCH
@@ -170,7 +170,7 @@ def _peak(log_density: Callable[[Floats], Floats], start: Floats, end: Floats) -
 def _grid(
     centre: Floats, scale: Floats, low: Floats, high: Floats, breaks: Floats
 ) -> tuple[Floats, Floats]:
-    """Nodes and log weights, (estimates, nodes): half below each `centre`, and then half above.
+    """Return nodes and log weights, (estimates, nodes): half below each `centre`, half above.
 
     The panels widen from `scale` at the centre, are cut at `breaks`, and stop at `low` and `high`.
     """

@@ -1,4 +1,4 @@
-"""Who is at risk at each event time, and sums over them by running totals. Runs at a site."""
+"""A site finds here who is at risk at each event time, and sums over them by running totals."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ from .arrays import Floats, Indices, Mask
 
 
 class RiskSets:
-    """The risk sets of some rows, one for each distinct time at which there is an event.
+    """RiskSets hold some rows' risk sets, one for each distinct time at which there is an event.
 
     Parameters
     ----------
@@ -49,25 +49,25 @@ class RiskSets:
 
     @cached_property
     def tie_shares(self) -> Floats:
-        """For each of `events`, the share of those tied with it that come before it."""
+        """Each of `events` has here the share of those tied with it that come before it."""
         before = np.arange(len(self.events)) - self._tie_starts[self.event_times]
         return np.asarray(before / self.ties[self.event_times])
 
     def over_ties(self, by_event: Floats) -> Floats:
-        """From values for each of `events` to their sum at each event time."""
+        """Sum the values of `events` at each event time."""
         if len(self.ties) == len(self.events):
             return by_event
         return np.asarray(np.add.reduceat(by_event, self._tie_starts))
 
     def over_rows(self, by_row: Floats) -> Floats:
-        """From values (rows, ...) to their sum over each risk set: (event times, ...)."""
+        """Sum values of (rows, ...) over each risk set, to give (event times, ...)."""
         sums = np.zeros((len(self.ties), *by_row.shape[1:]))
         for runs in self._runs:
             sums += runs.running(runs.binned(by_row), is_backward=runs.is_backward)[: len(sums)]
         return sums
 
     def over_times(self, by_time: Floats) -> Floats:
-        """From values (event times, ...) to their sum over each row's follow-up: (rows, ...)."""
+        """Sum values of (event times, ...) over each row's follow-up, to give (rows, ...)."""
         shape = by_time.shape[1:]
         if not self.first.any():
             running = np.concatenate([np.zeros((1, *shape)), by_time.cumsum(axis=0)])
@@ -80,7 +80,7 @@ class RiskSets:
 
     @cached_property
     def _runs(self) -> list["_Runs"]:
-        """Each row's risk sets, as one or two runs that stop at the edge of a block of times.
+        """Each row's risk sets form one or two runs that stop at the edge of a block of times.
 
         With delayed entry, the usual way is to take those who have yet to enter from those who
         have yet to leave. That loses every digit where late entrants have far greater hazards. So
@@ -106,7 +106,7 @@ class RiskSets:
 
 @dataclass(frozen=True)
 class _Runs:
-    """`rows` that are at risk from their `times` to one edge of a block of `size` event times.
+    """These `rows` are at risk from their `times` to one edge of a block of `size` event times.
 
     `shape` counts the event times, in whole blocks, and all the rows.
     """
@@ -118,7 +118,7 @@ class _Runs:
     shape: tuple[int, int]
 
     def binned(self, by_row: Floats) -> Floats:
-        """At each event time, the sum of the values of the rows whose run has its end there."""
+        """Sum at each event time the values of the rows whose run has its end there."""
         if by_row.ndim == 1:
             sums = np.bincount(self.times, by_row[self.rows], self.shape[0])
             return sums.astype(float, copy=False)
@@ -130,7 +130,7 @@ class _Runs:
         return scipy.sparse.csc_array((np.ones(len(self.rows)), self.times, starts), self.shape)
 
     def running(self, by_time: Floats, *, is_backward: bool) -> Floats:
-        """In place, the running totals within each block."""
+        """Take running totals within each block, in place."""
         blocks = by_time.reshape(len(by_time) // self.size, self.size, *by_time.shape[1:])
         blocks = blocks[:, ::-1] if is_backward else blocks
         np.cumsum(blocks, axis=1, out=blocks)

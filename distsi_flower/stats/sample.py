@@ -1,4 +1,4 @@
-"""A block of a site's rows with its likelihood: all that the solvers and the methods ask of them.
+"""The solvers and the methods see a site's rows only as a Sample.
 
 `glm` and `cox` supply the likelihoods. Everything here runs at a site.
 """
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Sample(ABC):
-    """Some of a site's rows, with their likelihood. `of` and `on_demand` make one, centred.
+    """A Sample is some of a site's rows, with their likelihood. `of` and `on_demand` make one.
 
     `design` is (rows, columns); `y` and `offset` are (rows,). The likelihood need not be a sum over
     rows. It depends on the coefficients only through the linear predictor, `eta`. With
-    `has_intercept`, the part's own intercept or baseline hazard is profiled out of all it returns.
+    `has_intercept`, its own intercept or baseline hazard is profiled out of all it returns.
     """
 
     family: "Family"
@@ -35,7 +35,7 @@ class Sample(ABC):
     has_intercept: bool
 
     flat_below: ClassVar[float] = 4 * np.finfo(float).eps.item()
-    """The share of its terms' size under which the score can no longer be followed."""
+    """A score under this share of its terms' size is rounding error."""
 
     @staticmethod
     def of(
@@ -48,7 +48,7 @@ class Sample(ABC):
         follow_up: Indices | None = None,
         overwrite_x: bool = False,
     ) -> "Sample":
-        """`follow_up` is for a family that has times: see `RiskSets`."""
+        """Make a sample, centred if it has an intercept. `RiskSets` describes `follow_up`."""
         if has_intercept and len(y):
             x = _centred(x, in_place=overwrite_x)
         return family.part(DesignMatrix.of(x), y, offset, has_intercept, follow_up)
@@ -64,7 +64,7 @@ class Sample(ABC):
         has_intercept: bool,
         follow_up: Indices | None = None,
     ) -> "Sample":
-        """As `of`, for so many `columns` that `build` gives as `DesignMatrix` asks for them."""
+        """Make a sample as `of` does, but `build` each of its `columns` on first use."""
 
         def centred(positions: Indices) -> Floats:
             return _centred(build(positions), in_place=True)
@@ -74,7 +74,7 @@ class Sample(ABC):
 
     @property
     def x(self) -> Floats:
-        """The design as an array. On all of a long table's columns, that doubles its memory."""
+        """This is the design as an array. On all of a long table's columns, it doubles memory."""
         return self.design.values
 
     @property
@@ -99,12 +99,12 @@ class Sample(ABC):
 
     @cached_property
     def gram(self) -> Floats:
-        """Only for a part cut down to a few columns."""
+        """This is X'X, which is affordable only for a sample cut down to a few columns."""
         return self.x.T @ self.x
 
     @cached_property
     def null_eta(self) -> Floats:
-        """The linear predictor with no slopes."""
+        """This is the linear predictor with no slopes."""
         return self._with_intercept(self.offset)
 
     @cached_property
@@ -112,7 +112,7 @@ class Sample(ABC):
         return self.loss(self.null_eta)
 
     def on(self, columns: Indices) -> Self:
-        """With all the columns in order it is this very part, with what it has cached."""
+        """Return the sample on these columns: itself, with its caches, if they are all in order."""
         if np.array_equal(columns, np.arange(self.design.columns)):
             return self
         return replace(self, design=DesignMatrix.of(self.design.on(columns)))
@@ -129,7 +129,7 @@ class Sample(ABC):
         )
 
     def predict(self, coefficients: Floats) -> Floats:
-        """The linear predictor, with any intercept fitted afresh."""
+        """Return the linear predictor, with any intercept fitted afresh."""
         if not coefficients.any():
             return self.null_eta
         return self._with_intercept(self.offset + self.x @ coefficients)
@@ -138,71 +138,71 @@ class Sample(ABC):
         return self.design.transpose_times(self.residuals(eta))
 
     def noise(self, eta: Floats) -> float:
-        """The root of a rough estimate of the dispersion."""
+        """Return the root of a rough estimate of the dispersion."""
         return float(np.sqrt(np.sum(self.residuals(eta) ** 2) / np.sum(self.weights(eta))))
 
     def profile_adjustment(self, eta: Floats) -> tuple[float, Floats]:
-        """What the modified profile likelihood adds to the log-likelihood, and to the score.
+        """Return what the modified profile likelihood adds to the log-likelihood and the score.
 
-        Without it, an intercept for each of many small parts can bias the slopes.
+        Without it, an intercept for each of many small samples can bias the slopes.
         """
         return 0.0, np.zeros(self.design.columns)
 
     @property
     @abstractmethod
     def is_informative(self) -> bool:
-        """Whether the rows say anything about slopes. With no events, for one, they do not."""
+        """This is true if the rows say anything about slopes. Rows with no events do not."""
 
     @abstractmethod
     def loss(self, eta: Floats) -> float:
-        """The negative log-likelihood at unit dispersion, up to a constant."""
+        """Return the negative log-likelihood at unit dispersion, up to a constant."""
 
     @abstractmethod
     def residuals(self, eta: Floats) -> Floats:
-        """The gradient of the log-likelihood in `eta`: each outcome less its expectation."""
+        """Return the log-likelihood's gradient in `eta`: each outcome less its expectation."""
 
     @abstractmethod
     def weights(self, eta: Floats) -> Floats:
-        """Each row's weight in the information."""
+        """Return each row's weight in the information."""
 
     @abstractmethod
     def weight_ratios(self, eta: Floats) -> Floats:
-        """The factor by which the slopes change each row's weight."""
+        """Return the factor by which the slopes change each row's weight."""
 
     @abstractmethod
     def information(self, eta: Floats) -> Floats:
-        """The observed information for the slopes."""
+        """Return the observed information for the slopes."""
 
     @abstractmethod
     def cross_information(self, eta: Floats, columns: Indices) -> Floats:
-        """The information between all columns and these: (all, `columns`)."""
+        """Return the information between all columns and these: (all, `columns`)."""
 
     @abstractmethod
     def row_scores(self, eta: Floats) -> Floats:
-        """Each row's share of the score: (rows, columns)."""
+        """Return each row's share of the score: (rows, columns)."""
 
     @abstractmethod
     def influences(self, eta: Floats, inverse: Floats) -> Floats:
-        """Each row's influence on a fit whose inverse information is `inverse`: (rows, columns).
+        """Return each row's influence on a fit with this `inverse` information: (rows, columns).
 
         It is the row's score times `inverse`, over the root of one less its leverage.
         """
 
     @abstractmethod
     def scores_times(self, eta: Floats, multipliers: Floats) -> Floats:
-        """Σ r_i m_i' over rows, for scores r_i and `multipliers` (rows, k): (columns, k)."""
+        """Return Σ r_i m_i' over rows, for scores r_i and `multipliers` (rows, k): (columns, k)."""
 
     @abstractmethod
     def pearson(self, eta: Floats) -> float:
-        """The Pearson statistic, or zero for a likelihood that has no dispersion."""
+        """Return the Pearson statistic, or zero for a likelihood that has no dispersion."""
 
     @abstractmethod
     def residual_sd(self, eta: Floats) -> float:
-        """The spread of one row's residual, by which the Lasso's penalty is scaled."""
+        """Return the spread of one row's residual, by which the Lasso's penalty is scaled."""
 
     @abstractmethod
     def test_loss(self, is_test: Mask, training: "Sample", coefficients: Floats) -> float:
-        """The loss of the test rows, at coefficients that were fitted to the `training` rest."""
+        """Return the test rows' loss, at coefficients that were fitted to the `training` rest."""
 
     def _with_intercept(self, eta: Floats) -> Floats:
         return eta
@@ -212,7 +212,7 @@ class Sample(ABC):
 
 
 def _centred(x: Floats, *, in_place: bool) -> Floats:
-    """The intercept absorbs any shift.
+    """Centre the columns, which changes only the intercept.
 
     Taking off a row first makes a constant column exactly zero, and keeps the digits of a column
     that lies far from zero.

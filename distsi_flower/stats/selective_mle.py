@@ -1,4 +1,4 @@
-"""The selective MLE: the convex problem that the centre solves for `mle` and for `paper`.
+"""The centre finds the selective MLE, for `mle` and for `paper`, by solving a convex problem.
 
 Given selection, the negative log-likelihood is a quadratic from the rows that did not select, plus
 for each selecting part the log-probability of its Lasso's signs. A barrier problem approximates
@@ -19,17 +19,17 @@ from .linalg import ROUNDING, Factor, profile_out, solve_each
 from .newton import Quadratic, minimise
 
 BarrierScale = Callable[[Floats], Floats]
-"""From the diagonal of a barrier problem's quadratic form to the barrier's scale."""
+"""A BarrierScale gives the barrier's scale from the diagonal of its quadratic form."""
 
 
 def unit_free_scale(diagonal: Floats) -> Floats:
-    """One conditional standard error, so that results do not depend on a column's units."""
+    """Return one conditional standard error, so that results do not depend on a column's units."""
     return 1 / np.sqrt(diagonal)
 
 
 @dataclass(frozen=True)
 class SignEvent:
-    """One part's selection event: the signs of its non-zero Lasso coefficients.
+    """A SignEvent is one part's selection event: the signs of its non-zero Lasso coefficients.
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class SignEvent:
 
 
 class Barriers:
-    """For each event, minimise ½ d'Pd - d'(M·shift - score) + Σ log(1 + scale/x) over x > 0.
+    """Barriers minimise ½ d'Pd - d'(M·shift - score) + Σ log(1 + scale/x), x > 0, for each event.
 
     M is the information's signed active rows, P its active block, and x the size of each active
     coefficient after the move d. Working in the move keeps the digits when an effect is many
@@ -80,7 +80,7 @@ class Barriers:
         self._move = np.maximum(0.1 - self._observed, 0)
 
     def solve(self, shift: Floats) -> Quadratic:
-        """Minus the sum of the minima, to second order in `shift`. Starts from the last solve."""
+        """Return minus the summed minima, to second order in `shift`, from the last solution."""
         if not self._move.size:
             return Quadratic(0.0, np.zeros(len(shift)), np.zeros((len(shift),) * 2))
         linear = self._response @ shift - self._score
@@ -108,14 +108,14 @@ class Barriers:
         return Quadratic(value, product - linear - slope, hessian)
 
     def _direction(self, move: Floats, here: Quadratic) -> Floats:
-        """Newton's steps, each cut short of its own wall so that it holds no other back."""
+        """Return Newton's steps, each cut short of its own bound so that it slows no other."""
         steps = -solve_each(here.hessian, here.gradient)
         overshoot = (-steps / (self._observed + move)).max(axis=1, keepdims=True)
         return np.asarray(steps / np.maximum(overshoot / 0.75, 1))
 
 
 class SelectiveLikelihood:
-    """The likelihood given selection, on every term that a site chose.
+    """A SelectiveLikelihood is the likelihood given selection, on every term that a site chose.
 
     It begins as the likelihood of all the `parts`. Call `condition_on` for each one that selected,
     and then `estimates`. `pooled` is the parts' sum about the aggregated MLE.
@@ -143,7 +143,7 @@ class SelectiveLikelihood:
             self._events.append(SignEvent(information, score, solution, barrier_scale))
 
     def estimates(self, level: float) -> Estimates:
-        """Wald's intervals about the maximum, projected onto the terms of the model."""
+        """Return Wald's intervals about the maximum, projected onto the terms of the model."""
         model, information = self._model, self.pooled.information
         if not model.reportable.any():
             return naive(self.pooled, model, self._dispersion, level)

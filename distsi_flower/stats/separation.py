@@ -1,4 +1,4 @@
-"""Terms that decide the outcome, or nearly do, and the rows whose outcome they decide."""
+"""This module finds terms that decide the outcome, or nearly do, and the rows that they decide."""
 
 from collections.abc import Sequence
 
@@ -24,18 +24,18 @@ _NAMED = 0.25
 _MAX_CURVATURE = 4
 
 
-def decided_rows(part: Sample, eta: Floats) -> Mask:
-    """The rows whose outcome this fit makes certain. None, unless they stand apart from the rest.
+def decided_rows(sample: Sample, eta: Floats) -> Mask:
+    """Mark the rows whose outcome this fit makes certain, if they stand apart from the rest.
 
     Without that gap, their number would change with the point, and so locate single patients.
     """
-    weights = part.weight_ratios(eta)
-    decided = (weights < _DECIDED) & (np.abs(part.residuals(eta)) < 0.5)
+    weights = sample.weight_ratios(eta)
+    decided = (weights < _DECIDED) & (np.abs(sample.residuals(eta)) < 0.5)
     return decided & bool(np.all(decided | (weights > _UNDECIDED)))
 
 
 def separating_directions(information: Floats, fitted: Mask, separated: Mask) -> int:
-    """How many independent combinations of the `separated` terms have no finite coefficient."""
+    """Count the independent combinations of `separated` terms that have no finite coefficient."""
     if not separated.any():
         return 0
     correlation = _correlation(information, fitted, separated)
@@ -43,7 +43,7 @@ def separating_directions(information: Floats, fitted: Mask, separated: Mask) ->
 
 
 def finite_terms(information: Floats, fitted: Mask, separated: Mask) -> Mask:
-    """The `fitted` terms, less one for each separating direction.
+    """Return the `fitted` terms, less one for each separating direction.
 
     With those held still the rest have finite coefficients. To hold every separated term still
     would also fix their finite combinations, and so understate the other terms' variances.
@@ -56,7 +56,7 @@ def finite_terms(information: Floats, fitted: Mask, separated: Mask) -> Mask:
 
 
 def _correlation(information: Floats, fitted: Mask, separated: Mask) -> Floats:
-    """That of the separated terms' estimates. The separating directions make nearly all of it."""
+    """Return the separated estimates' correlation, nearly all due to the separating directions."""
     whitened = Factor(information, ROUNDING, among=fitted).whiten(np.eye(len(fitted))[:, separated])
     norms = np.linalg.norm(whitened, axis=0)
     whitened /= np.where(norms > 0, norms, 1)
@@ -64,18 +64,18 @@ def _correlation(information: Floats, fitted: Mask, separated: Mask) -> Floats:
     return np.asarray(whitened.T @ whitened + np.diag(norms == 0))
 
 
-def dominant_terms(part: Sample, point: Floats) -> Mask:
-    """The terms that make most of the spread in the linear predictor."""
-    return dominant(np.abs(point) * np.ptp(part.x, axis=0))
+def dominant_terms(sample: Sample, point: Floats) -> Mask:
+    """Mark the terms that make most of the spread in the linear predictor."""
+    return dominant(np.abs(point) * np.ptp(sample.x, axis=0))
 
 
 def dominant(reach: Floats) -> Mask:
-    """The terms to name, from how far each moves the linear predictor."""
+    """Mark the terms to name, from how far each moves the linear predictor."""
     return np.asarray(reach >= _NAMED * reach.max())
 
 
 def nearly_separating(parts: Sequence[PartSummary], selected: Mask) -> Mask:
-    """Those of the `selected` terms along which the likelihood is far from quadratic.
+    """Mark those of the `selected` terms along which the likelihood is far from quadratic.
 
     The correction for selection takes one quadratic to hold from each Lasso's solution to the
     point of expansion. The scores at the two ends give the true curvature between them.

@@ -1,4 +1,4 @@
-"""On small matrices, BLAS's threads cost far more than they save."""
+"""This module limits BLAS to one thread on small matrices, where more cost more than they save."""
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache

@@ -1,4 +1,4 @@
-"""Inference from independent normal estimates of one coefficient, each cut to its own window.
+"""This module infers a coefficient from independent normal estimates, each cut to its own window.
 
 Their precision-weighted sum S is sufficient. Its characteristic function, taken once at the
 conditional MLE, gives the tail probability at every other value by exponential tilting. At the MLE
@@ -32,7 +32,7 @@ _DAMPING = np.exp(-12 * (np.arange(1, _TERMS + 1) / _TERMS) ** 8)
 
 @dataclass(frozen=True)
 class Windows:
-    """Each part's estimate of each coefficient, and its window. All (coefficients, parts).
+    """Windows hold each part's estimate of each coefficient, and its window: (coefficients, parts).
 
     The margins `below` and `above` each estimate may be infinite. `sds` is NaN where a part says
     nothing about a coefficient.
@@ -49,7 +49,7 @@ class Windows:
 
 @dataclass(frozen=True)
 class Truncated:
-    """Each law as that of y, the distance from the window's likelier end, in standard deviations.
+    """Truncated normal laws are held as laws of y, the distance in SDs from the likelier end.
 
     The density of y is proportional to exp(-slope·y - y²/2) on [0, width]. `sign` is 1 where y
     grows with the variable, and -1 where it falls. All arrays have one shape.
@@ -62,7 +62,7 @@ class Truncated:
 
     @classmethod
     def of(cls, mean: Floats, below: Floats, above: Floats) -> "Truncated":
-        """The mean, and the margins below and above, are measured from the observed value."""
+        """Make the laws from means and margins that are measured from the observed value."""
         sign = np.where(above - mean >= below + mean, 1.0, -1.0)
         near, far = np.where(sign > 0, below, above), np.where(sign > 0, above, below)
         observed = np.minimum(near, _FAR - sign * mean)
@@ -70,14 +70,14 @@ class Truncated:
         return cls(slope, np.minimum(observed + far, 2 * _FAR), observed, sign)
 
     def log_density(self) -> Floats:
-        """At the observed value."""
+        """Return the log density at the observed value."""
         mass = self._integral(self.slope).real
         return np.asarray(-self.observed * (self.slope + self.observed / 2) - np.log(mass))
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The observed value less the mean, and the variance.
+        """Return the observed value less the mean, and the variance.
 
-        By quadrature, since the closed forms cancel to nothing in a narrow or a far window.
+        Both come from quadrature, since the closed forms lose all digits in a narrow or far window.
         """
         rise = np.maximum(self.slope, 0)
         reach = _FAR**2 / (rise + np.sqrt(rise**2 + _FAR**2)) + (rise - self.slope)
@@ -89,13 +89,16 @@ class Truncated:
         return self.sign * (self.observed - mean), variance
 
     def characteristic(self, frequency: Floats) -> NDArray[np.complex128]:
-        """Of the variable less its observed value. `frequency` may have one more leading axis."""
+        """Return the characteristic function of the variable less its observed value.
+
+        `frequency` may have one more leading axis than the laws.
+        """
         turn = 1j * self.sign * frequency
         ratio = self._integral(self.slope - turn) / self._integral(self.slope)
         return np.asarray(ratio * np.exp(-turn * self.observed))
 
     def _integral(self, slope: np.ndarray) -> np.ndarray:
-        """∫ exp(-slope·y - y²/2) dy over the window, up to a constant factor."""
+        """Return ∫ exp(-slope·y - y²/2) dy over the window, up to a constant factor."""
         cut = np.exp(-self.width * (slope + self.width / 2))
         return np.asarray(
             erfcx(slope / np.sqrt(2)) - cut * erfcx((slope + self.width) / np.sqrt(2))
@@ -103,7 +106,7 @@ class Truncated:
 
 
 class WindowLaw:
-    """The law of the parts' weighted sum, given their windows, for several coefficients at once.
+    """A WindowLaw is the law of the parts' weighted sum given their windows, for each coefficient.
 
     Every coefficient needs at least one part. Inside, each is in its own naive z-scale.
     """
@@ -130,7 +133,7 @@ class WindowLaw:
 
     @property
     def estimates(self) -> Floats:
-        """The conditional MLEs."""
+        """The estimates are the conditional MLEs."""
         return np.asarray(self._origin + self._unit * self._best)
 
     @property
@@ -138,11 +141,11 @@ class WindowLaw:
         return np.asarray(self._unit / self._spread)
 
     def normal_scores(self, values: Floats) -> Floats:
-        """Φ⁻¹ of the chance that S exceeds what was seen, if the coefficients had these values."""
+        """Return Φ⁻¹ of the chance that S exceeds what was seen, at these coefficients."""
         return self._score((values - self._origin) / self._unit, self._all)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        """A limit over a million naive standard errors out is reported as infinite."""
+        """Return the limits. One over a million naive standard errors out is made infinite."""
         both = np.tile(self._all, 2)
         targets = np.repeat([1, -1], len(self._all)) * ndtri((1 - level) / 2)
         lower, upper = rising_roots(
@@ -158,7 +161,7 @@ class WindowLaw:
         return Truncated.of(mean, self._below[i], self._above[i])
 
     def _shortfall(self, value: Floats, i: Indices) -> Floats:
-        """The mean of S less its observed value."""
+        """Return the mean of S less its observed value."""
         return np.asarray(-np.sum(self._weight[i] * self._laws(value, i).moments()[0], axis=-1))
 
     def _score(self, value: Floats, i: Indices) -> Floats:

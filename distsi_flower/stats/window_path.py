@@ -1,4 +1,4 @@
-"""How far a part's data can move before its selection event ends. Runs at a site.
+"""A site finds here how far a part's data can move before its selection event ends.
 
 The Lasso's solution is piecewise linear in its linear term. The paths along several directions are
 followed together, and each updates its own inverse of the active block at a knot.
@@ -31,7 +31,7 @@ _MAX_KNOTS_PER_TERM = 50
 
 @dataclass(frozen=True)
 class LassoEvent:
-    """A part's Lasso, and the changes to it that would change the model.
+    """A LassoEvent is a part's Lasso, with the changes to it that would change the model.
 
     Attributes
     ----------
@@ -60,7 +60,7 @@ class LassoEvent:
     noise: float
 
     def margins(self, directions: Floats) -> Floats:
-        """The largest t for which the linear term can move by -t, and by t, times each direction.
+        """Return the largest t for which the linear term can move by -t, and t, times a direction.
 
         `directions` are (directions, all columns), and the result is (2, directions).
         """
@@ -74,7 +74,7 @@ class LassoEvent:
 
 
 def find_windows(event: LassoEvent, in_model: Mask) -> Floats:
-    """How far each of a part's own estimates could move down and up, with the event unchanged.
+    """Return how far each of a part's own estimates could move down and up within the event.
 
     `in_model` is over the event's columns. The result is (2, terms of the model), and NaN for a
     term that the part cannot identify.
@@ -88,7 +88,7 @@ def find_windows(event: LassoEvent, in_model: Mask) -> Floats:
 
 
 class _Paths:
-    """The Lasso's paths from one solution.
+    """These are the Lasso's paths from one solution.
 
     Coefficients are in standard units, and each score is a share of its penalty.
     """
@@ -116,7 +116,7 @@ class _Paths:
         self._active, self._inverse = start.kept, start.solve(np.eye(len(columns)))
 
     def follow(self, directions: Floats) -> Floats:
-        """How far each path goes before the event ends."""
+        """Return how far each path goes before the event ends."""
         lengths, live = np.zeros(len(directions)), np.arange(len(directions))
         score_rates = directions[:, self._columns] / self.scale
         free_drifts = directions / self._limits
@@ -162,7 +162,7 @@ class _Paths:
         return first, np.argmax(steps <= first[:, None] * (1 + _TIE), axis=1)
 
     def _toggle(self, slots: Indices, active: Mask, inverses: Floats) -> None:
-        """In place, take each path's column into its active block, or out of it."""
+        """Take each path's column into its active block, or out of it, in place."""
         paths = np.arange(len(slots))
         leaves = active[paths, slots]
         entering = (inverses @ self._gram[slots, :, None])[:, :, 0]

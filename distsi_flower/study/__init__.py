@@ -1,4 +1,4 @@
-"""A study and a lottery, as the analyst writes them. No deployed site loads these."""
+"""This package holds studies and lotteries as analysts write them. No deployed site loads it."""
 
 from .study import Study, load_study
 

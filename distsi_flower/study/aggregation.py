@@ -1,4 +1,4 @@
-"""The rules by which the sites' selections become one model."""
+"""These rules turn the sites' selections into one model."""
 
 from collections.abc import Callable, Iterable
 from typing import Annotated, Literal, Self
@@ -9,7 +9,7 @@ from distsi_flower.settings.fields import Name, Names, Settings
 from distsi_flower.spelling import fold
 
 Chooser = Callable[[dict[str, set[str]]], Iterable[str]]
-"""From the terms that each site selected to the terms of the model."""
+"""A Chooser returns the terms of the model, given those that each site selected."""
 
 
 class Vote(Settings):
@@ -32,7 +32,7 @@ class Groups(Settings):
 
 
 class Custom(Settings):
-    """The `function` stays at the centre, and is not stored with the study."""
+    """A Custom rule calls a `function`, which stays at the centre and is not stored."""
 
     rule: Literal["custom"]
     function: Chooser | None = Field(default=None, exclude=True)

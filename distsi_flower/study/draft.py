@@ -1,4 +1,4 @@
-"""A first study file, drafted from the analyst's own files."""
+"""This module drafts a first study file from the analyst's own files."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -53,7 +53,7 @@ _MAX_YES_NO_LEVELS = 4
 
 
 class _Site(NamedTuple):
-    """A site's `rows` that have an outcome, and the candidate columns of its file."""
+    """A site has its `rows` with an outcome, and the candidate columns of its file."""
 
     name: str
     table: RawTable
@@ -62,7 +62,7 @@ class _Site(NamedTuple):
 
 
 class Draft(NamedTuple):
-    """A study file's `text`, with `warnings` of the rows and columns that it gives up."""
+    """A Draft is a study file's `text`, with `warnings` of the rows and columns it leaves out."""
 
     text: str
     warnings: list[str]
@@ -239,7 +239,7 @@ def _sheet_with(
 
 
 def _cause(error: InputError) -> str:
-    """The user is reading their own file, and has no site log to turn to."""
+    """Return the error with its detail, since the user reads their own file and has no site log."""
     return str(error).removesuffix(SEE_SITE_LOG) + getattr(error, "detail", "")
 
 
@@ -294,7 +294,7 @@ def _are_yes_and_no(keys: set[str]) -> bool:
 
 
 def _cox_event(outcome: str, keys: set[str], common: list[str]) -> tuple[list[str], Sequence[str]]:
-    """The lines about the event, and the level keys that they count as one."""
+    """Return the lines about the event, and the level keys that they count as an event."""
     if keys <= {"0", "1"}:
         return ["# CHECK: 1 is taken for an event. If it means censored, add `event: 0`."], ["1"]
     if _are_yes_and_no(keys):
@@ -335,7 +335,7 @@ def _possible_codes(tables: Sequence[RawTable], study: Study) -> list[str]:
 
 
 def _cluster(sites: Sequence[_Site], taken: Iterable[str]) -> tuple[str | None, list[str]]:
-    """The column that the study gives as `cluster`, if any, and the lines about it.
+    """Return the column that the study gives as `cluster`, if any, and the lines about it.
 
     Only a patient's own number is taken unasked. Another identifier may be a ward's or a stay's.
     """
@@ -360,13 +360,12 @@ def _cluster(sites: Sequence[_Site], taken: Iterable[str]) -> tuple[str | None, 
 
 
 def _candidates(sites: Sequence[_Site], unusable: Iterable[str]) -> set[str]:
-    """The folded names of the usable columns that all sites have."""
+    """Return the folded names of the usable columns that all sites have."""
     shared = set.intersection(*(set(map(fold, site.predictors.positions)) for site in sites))
     return shared - set(map(fold, unusable))
 
 
 def _columns_of_numbers(sites: Sequence[_Site], unusable: Iterable[str]) -> list[str]:
-    """The candidates that hold more than a few numbers, in the first file."""
     table, positions = sites[0].table, sites[0].predictors.positions
     usable = _candidates(sites, unusable)
     return [
@@ -383,7 +382,6 @@ def _patient_ids(site: _Site, cluster: str | None) -> Indices:
 
 
 def _gaps(sites: Sequence[_Site], unusable: Iterable[str]) -> list[dict[str, Mask]]:
-    """Return, for each site and candidate column, the rows that lack it."""
     usable = _candidates(sites, unusable)
     names = {fold(name): name for name in sites[0].predictors.positions}
     gaps = [
@@ -400,7 +398,7 @@ def _gaps(sites: Sequence[_Site], unusable: Iterable[str]) -> list[dict[str, Mas
 
 
 def _no_levels(sites: Sequence[_Site], unusable: Iterable[str]) -> dict[str, str]:
-    """For each column of yes and no that all sites have, how they write no."""
+    """Return how the sites write no, for each column of yes and no that they all have."""
     usable = _candidates(sites, unusable)
     names: dict[str, str] = {}
     counts: dict[str, list[dict[str, int]]] = {}
@@ -413,7 +411,7 @@ def _no_levels(sites: Sequence[_Site], unusable: Iterable[str]) -> dict[str, str
 
 
 def _no_level(counts: Sequence[Mapping[str, int]]) -> str | None:
-    """From each site's rows by label. A level that no site would show cannot be the reference."""
+    """Return a label for no that some site has enough rows to show, from each site's counts."""
     groups = yes_no_groups([set(map(level_key, each)) for each in counts])
     if len(groups) < 2 or max(map(len, counts)) > _MAX_YES_NO_LEVELS:
         return None

@@ -1,4 +1,4 @@
-"""The lines of a drafted study file that depend on how many complete rows each site has."""
+"""This module drafts the lines of a study file that depend on each site's complete rows."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -17,7 +17,7 @@ _LARGEST_HOLDOUT = 0.5
 
 @dataclass(frozen=True)
 class SitePatients:
-    """A site's rows that have an outcome, with each one's patient in `ids`.
+    """SitePatients are a site's rows that have an outcome, with each one's patient in `ids`.
 
     `events` marks the rows of which each part needs a few, and `gaps` those that lack each column.
     """
@@ -35,7 +35,7 @@ class SitePatients:
 
     @property
     def least_holdout(self) -> float:
-        """The share at which the held-out part should have as many patients as a policy needs."""
+        """At this share, the held-out part should have as many patients as a policy needs."""
         policy, kept = Policy(), self.is_complete
         patients, events = (len(np.unique(self.ids[rows])) for rows in (kept, kept & self.events))
         # The draw decides where the events fall, so each part should expect some to spare.

@@ -1,4 +1,4 @@
-"""The `sites` of a drafted study file."""
+"""This module drafts the `sites` of a study file."""
 
 import os
 import re
@@ -16,7 +16,7 @@ from .draft_yaml import yaml_list, yaml_text
 from .sources import rows_without_a_site
 
 Options = Mapping[str, str]
-"""A file's reading options, each as it is written in YAML."""
+"""Options say how to read a file, each as it is written in YAML."""
 
 
 def relative_paths(files: Sequence[Path], folder: Path) -> list[str]:

@@ -1,4 +1,4 @@
-"""The lines of a drafted study file that are about times to an event."""
+"""This module drafts the lines of a study file that are about times to an event."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -16,7 +16,7 @@ _MAX_SITES_SHOWN = 12
 
 
 def on_possible_times(columns: Iterable[str]) -> list[str]:
-    """For an outcome of two values. Nothing is guessed: "days" may be those before admission."""
+    """Point out columns named like follow-up, but use none: "days" may precede admission."""
     names = [
         name
         for name in columns
@@ -38,7 +38,7 @@ def on_possible_entries(columns: Iterable[str]) -> list[str]:
 
 
 def on_events(counts: Mapping[str, tuple[int, int]]) -> list[str]:
-    """From each site's events and rows. A study file is shared, so small counts stay out."""
+    """List each site's events and rows. A study file is shared, so small counts are hidden."""
     fewest = Policy().min_patients
 
     def shown(events: int, rows: int) -> str:

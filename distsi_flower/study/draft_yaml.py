@@ -1,4 +1,4 @@
-"""Names, lists and comments as a drafted study file writes them."""
+"""These functions write the names, lists and comments of a drafted study file."""
 
 import re
 import textwrap

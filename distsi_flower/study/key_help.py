@@ -1,4 +1,4 @@
-"""The keys of a study or a lottery as text, made from their fields' descriptions."""
+"""The help on a study's or a lottery's keys is made from their fields' descriptions."""
 
 import inspect
 import json
@@ -16,7 +16,7 @@ _LINK = re.compile(r"\[([^\[\]]+)\]\(([^()#]+)[^()]*\)")
 
 
 class Key(NamedTuple):
-    """One key. `default` is YAML, or empty. `description` is Markdown, with links from docs/."""
+    """A Key's `default` is YAML or empty. Its `description` is Markdown, with links from docs/."""
 
     name: str
     is_required: bool
@@ -25,7 +25,7 @@ class Key(NamedTuple):
 
 
 def keys_of(kind: type[BaseModel]) -> list[Key]:
-    """The keys in the order that a reader needs them: the required first, and `format` last."""
+    """Return the keys in the order that a reader needs: the required first, and `format` last."""
     keys = [
         Key(name, field.is_required(), _default(field), " ".join((field.description or "").split()))
         for name, field in kind.model_fields.items()

@@ -1,4 +1,4 @@
-"""The keys of a p-value lottery. `docs/lottery.md` describes them for users."""
+"""A p-value lottery has these keys. `docs/lottery.md` describes them for users."""
 
 from typing import Annotated, Self
 
@@ -22,7 +22,7 @@ class Lottery(ModelKeys):
     level: Annotated[float, Field(gt=0, lt=1)] = 0.05
 
     def as_study(self) -> Study:
-        """A study of the one table, by which it is read."""
+        """Return a study of the one table, by which the table is read."""
         return Study(sites=(SITE,), **{key: getattr(self, key) for key in ModelKeys.model_fields})
 
     @model_validator(mode="after")

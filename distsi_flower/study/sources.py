@@ -1,4 +1,4 @@
-"""A study's sites and their tables, from a file for each or from one file that holds them all."""
+"""A study's tables come from a file for each site, or from one file that holds them all."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -20,7 +20,7 @@ from .draft_yaml import yaml_list
 
 
 def site_names(study: Study) -> tuple[str, ...]:
-    """This opens a file only when the names are in a `split_by` column and nowhere else."""
+    """Return the sites' names. A file is opened only if they are in a `split_by` column alone."""
     if isinstance(study.sites, SplitFile):
         return study.sites.only or tuple(site_sources(study))
     return tuple(study.sites)

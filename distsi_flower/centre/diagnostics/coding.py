@@ -1,4 +1,4 @@
-"""Warnings that the sites write a column differently, or that its values are not what they seem."""
+"""These warnings say that sites write a column differently, or that its values are suspect."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -36,7 +36,7 @@ def disagreements(
 
 
 def constant_columns(design: Design, descriptions: Descriptions) -> list[str]:
-    """The candidate columns that vary within no site."""
+    """Return the candidate columns that vary within no site."""
     each_sites = (
         {fold(name) for name, counts in each.levels.items() if len(counts) == 1}
         | set(map(fold, each.notices.get("constant", ())))
@@ -47,7 +47,7 @@ def constant_columns(design: Design, descriptions: Descriptions) -> list[str]:
 
 
 def warn_of_constants(state: RunState, rare: Collection[str]) -> Iterator[str]:
-    """Why some columns do not vary. Guards have removed the `rare` columns' few exceptions."""
+    """Say why some columns do not vary. Guards have removed the `rare` columns' few exceptions."""
     study, design, constant = state.study, state.design, state.constant_columns
     descriptions = {site: d for site, d in state.descriptions.items() if d.has_enough_rows}
     lost = {fold(level.column) for each in descriptions.values() for level in each.lost_levels}
@@ -84,7 +84,7 @@ def warn_of_constants(state: RunState, rare: Collection[str]) -> Iterator[str]:
 
 
 def warn_of_copies(descriptions: Descriptions) -> Iterator[str]:
-    """Columns that are equal at every site. At one small site alone, that may be chance."""
+    """Warn of columns that are equal at every site. At one small site, that may be chance."""
     first, *others = (each.copies for each in descriptions.values())
     sets = [set(map(fold, names)) for names in first]
     for own in others:
@@ -138,7 +138,7 @@ def _warn_of_codes(
 
 
 def _are_other_codes(groups: list[frozenset[str]], is_category: bool) -> bool:
-    """Whether the sites' sets of values differ by more than levels that some happen to lack."""
+    """Say whether the sites' values differ by more than levels that some happen to lack."""
     if len(groups) < 2 or frozenset().union(*groups) in groups:
         return False
     linked = set(groups[0])
@@ -189,7 +189,7 @@ def _size(magnitude: Magnitude) -> int:
 
 
 def _range(magnitudes: list[Magnitude], like: Magnitude) -> int:
-    """How far apart these sites lie, in the measure of size that they share with one `like` this.
+    """Return how far apart these sites lie, in a measure of size that they share with `like`.
 
     Of many sites, only the middle half count. One step may be rounding, and does not.
     """
@@ -199,7 +199,7 @@ def _range(magnitudes: list[Magnitude], like: Magnitude) -> int:
 
 
 def _steps_apart(one: Magnitude, other: Magnitude, least: int) -> int:
-    """How far apart two sites' values are, or 0 if under `least` or case mix could explain it.
+    """Return how far apart two sites' values are, or 0 if under `least` or within case mix.
 
     Other units change the centre and the spread by one factor. Case mix moves the centre too, but
     seldom by so much that the middle halves of the sites hardly overlap.
@@ -221,7 +221,7 @@ def _steps_apart(one: Magnitude, other: Magnitude, least: int) -> int:
 def _values_by_site(
     design: Design, descriptions: Descriptions
 ) -> dict[str, dict[str, frozenset[str]]]:
-    """By folded column and by site, the levels or codes, with one name for each level."""
+    """Return the levels or codes by folded column and by site, with one name for each level."""
     values: dict[str, dict[str, frozenset[str]]] = {}
     for site, each in descriptions.items():
         for name, codes in (*each.codes.items(), *each.levels.items()):
@@ -236,7 +236,6 @@ def _values_by_site(
 
 
 def _by_column(by_site: Mapping[str, Mapping[str, T]]) -> dict[str, dict[str, T]]:
-    """By column, as the first site spells it, and then by site."""
     spellings: dict[str, str] = {}
     found: dict[str, dict[str, T]] = {}
     for site, entries in by_site.items():

@@ -1,4 +1,4 @@
-"""Warnings about the sites' tables, from their descriptions alone."""
+"""These warnings about the sites' tables come from their descriptions alone."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
@@ -109,7 +109,7 @@ def warn_of_left_out_columns(descriptions: Descriptions, shared: Sequence[str]) 
 
 
 def warn_of_levels_in_where(descriptions: Descriptions) -> Iterator[str]:
-    """A site that writes a listed level otherwise would lose its patients, or keep them, unseen."""
+    """Warn of a level in `where` that a site lacks, and so may write in another way."""
     sites: dict[tuple[str, str], list[str]] = {}
     for site, each in descriptions.items():
         for column, levels in each.excluded.unmatched.items() if each.excluded else ():
@@ -124,7 +124,7 @@ def warn_of_levels_in_where(descriptions: Descriptions) -> Iterator[str]:
 
 
 def warn_of_absent_columns(columns: Sequence[str], descriptions: Descriptions) -> Iterator[str]:
-    """The candidates that a site has no value of, which only `incomplete: indicate` allows."""
+    """Warn of candidates that a site has no value of, as only `incomplete: indicate` allows."""
     by_absence: dict[tuple[str, ...], list[str]] = {}
     for column, at_sites in zip(columns, views(columns, descriptions), strict=True):
         if lacking := tuple(site for site, each in at_sites.items() if not each.observed):
@@ -138,7 +138,7 @@ def warn_of_absent_columns(columns: Sequence[str], descriptions: Descriptions) -
 
 
 def warn_of_unknown_fills(design: Design, descriptions: Descriptions) -> Iterator[str]:
-    """A missing number takes 0 where no site has enough values of it to give a median."""
+    """Warn that a missing number takes 0 where no site has enough values to give a median."""
     columns = design.filled_columns()
     if unknown := [
         column
@@ -153,7 +153,7 @@ def warn_of_unknown_fills(design: Design, descriptions: Descriptions) -> Iterato
 
 
 def warn_of_long_tails(study: Study, design: Design, descriptions: Descriptions) -> Iterator[str]:
-    """A spline's last stretch then rests on a few patients, whose variance a sandwich misses."""
+    """Warn of a spline whose tail rests on few patients, whose variance a sandwich misses."""
     columns = list(design.splines)
     if skewed := [
         column
@@ -196,7 +196,6 @@ def warn_of_reading(descriptions: Descriptions) -> Iterator[str]:
 
 
 def _warn_of_clusters(descriptions: Descriptions) -> Iterator[str]:
-    """Signs that `cluster` names a column coarser or finer than the patient."""
     sizes = {
         site: (each.patients, each.rows)
         for site, each in descriptions.items()

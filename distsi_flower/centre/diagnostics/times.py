@@ -1,4 +1,4 @@
-"""Warnings about a Cox model's times and events, from the sites' descriptions."""
+"""These warnings about a Cox model's times and events come from the sites' descriptions."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -86,7 +86,7 @@ def _warn_of_blanks_by_outcome(study: Study, descriptions: Descriptions) -> Iter
 
 
 def _warn_of_no_censoring(descriptions: Descriptions) -> Iterator[str]:
-    """Sites whose rows nearly all end in an event, with a sign that the censored went missing."""
+    """Warn of sites where nearly all had the event, and the censored seem to be missing."""
     counts = {
         site: (each.events, patients)
         for site, each in descriptions.items()

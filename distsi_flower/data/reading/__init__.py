@@ -1,4 +1,4 @@
-"""A site's file as a RawTable. A file's first bytes say what it is, whatever its name."""
+"""This package reads a site's file as a RawTable. The first bytes tell its format, not its name."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -15,7 +15,7 @@ _WORKBOOKS = ("xlsx", "xls", "ods")
 
 
 def read_table(options: DataFile, as_text: Collection[str] = ()) -> RawTable:
-    """Columns whose folded names are in `as_text` keep the spelling of their numbers."""
+    """Read a file. Columns whose folded names are in `as_text` keep their numbers' spelling."""
     from .recoding import columns_of_long_codes, recoded
 
     path = options.file

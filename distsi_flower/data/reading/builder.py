@@ -1,4 +1,4 @@
-"""Fills a RawTable from text, a block of rows at a time, so that the text is never all held."""
+"""A RawTable is filled from text a block of rows at a time, so that the text is never all held."""
 
 from collections.abc import Collection, Sequence
 from functools import lru_cache
@@ -18,9 +18,10 @@ _MAX_KNOWN_LABELS = 100
 
 
 class TableBuilder:
-    """Columns whose folded names are in `as_text` keep the spelling of their numbers.
+    """A TableBuilder parses blocks of text cells into a table's numbers and labels.
 
-    In the `doubtful` columns a mark could separate thousands, so only whole numbers are read.
+    Columns whose folded names are in `as_text` keep the spelling of their numbers. In the
+    `doubtful` columns a mark could separate thousands, so only whole numbers are read.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class TableBuilder:
 
     @property
     def plain_columns(self) -> list[int]:
-        """Those in which every cell so far is empty, or an ordinary number with the file's mark."""
+        """These columns have so far held only blanks and numbers with the file's decimal mark."""
         return np.flatnonzero(self._is_plain).tolist()
 
     def add(self, column: int, start: int, cells: pa.Array, *, is_text: bool = False) -> None:
@@ -80,7 +81,7 @@ class TableBuilder:
         return RawTable(self._names, self.numbers[:rows], texts)
 
     def _add_plain(self, column: int, rows: slice, cells: pa.Array) -> bool:
-        """The quick way, for a block of nothing but ordinary numbers and labels seen before."""
+        """Add a block quickly if it has only ordinary numbers and known labels, and say if so."""
         known = self._labels.get(column, {})
         if len(known) > _MAX_KNOWN_LABELS:
             return False
@@ -104,5 +105,5 @@ class TableBuilder:
 
 @lru_cache(maxsize=1000)
 def _as_array(labels: tuple[str, ...]) -> pa.Array:
-    """Arrow takes longer to convert a Python value than to search a block for it."""
+    """Convert labels once, since Arrow takes longer over that than to search a block for them."""
     return pa.array(labels, pa.string())

@@ -1,4 +1,4 @@
-"""CSV, TSV and their kin."""
+"""This module reads CSV, TSV and other delimited text."""
 
 import io
 import os
@@ -71,7 +71,7 @@ def _first_lines(stored: StoredTable, encoding: str) -> list[str]:
 
 
 def _blocks(file: TextIO, columns: int) -> Iterator[bytes]:
-    """Whole rows: a block does not end while a quotation is open."""
+    """Yield blocks of whole rows. A block does not end while a quotation is open."""
     size = max(_BLOCK_CHARACTERS, _CHARACTERS_PER_COLUMN * columns)
     while block := file.read(size):
         lines = [block, file.readline()]
@@ -84,7 +84,7 @@ def _blocks(file: TextIO, columns: int) -> Iterator[bytes]:
 
 
 class _Block(NamedTuple):
-    """Some rows: the `numbers` of the `plain` columns, and the other columns' cells as text."""
+    """A block holds the `numbers` of the `plain` columns, and the other columns' cells as text."""
 
     plain: list[int]
     numbers: Floats
@@ -94,7 +94,7 @@ class _Block(NamedTuple):
 def _parsed_ahead(
     blocks: Iterator[bytes], layout: Layout, builder: TableBuilder
 ) -> Iterator[_Block]:
-    """The blocks in order, while threads parse the next few.
+    """Yield the blocks in order, while threads parse the next few.
 
     The first goes alone, since the builder learns from it which columns are not plain numbers.
     """
@@ -112,7 +112,7 @@ def _parsed_ahead(
 
 
 def _parse(block: bytes, layout: Layout, plain: list[int]) -> _Block:
-    """If a cell of the `plain` columns is no ordinary number after all, every column is text."""
+    """Parse a block, all as text if a cell of the `plain` columns is no ordinary number."""
     with suppress(pa.ArrowInvalid):
         if plain and (cells := _split(block, layout, plain)).num_rows:
             (batch,) = cells.select(plain).combine_chunks().to_batches()
@@ -170,7 +170,7 @@ def _split(block: bytes, layout: Layout, plain: list[int]) -> pa.Table:
 
 
 def _refuse_swallowed_rows(table: RawTable, separator: str) -> None:
-    """A quotation that is never closed takes the next rows into one cell."""
+    """Refuse a table in which an unclosed quotation has taken the next rows into one cell."""
     for labels in table.texts.values():
         for label in labels.labels:
             if "\n" in label and label.count(separator) >= max(len(table.names) - 1, 2):

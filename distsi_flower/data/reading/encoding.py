@@ -1,4 +1,4 @@
-"""A text file's encoding and length, from one pass that holds little of it at a time."""
+"""One pass finds a text file's encoding and length, and holds little of the file at a time."""
 
 import codecs
 import re
@@ -28,7 +28,7 @@ class TextFile:
 
 
 def declared_encoding(stored: StoredTable, stated: str | None) -> str | None:
-    """The encoding that the file's first bytes settle, or else the one that the site states."""
+    """Return the encoding that the file's first bytes settle, or else the `stated` one."""
     with stored.open() as file:
         start = file.read(4096)
     encoding = marked_encoding(start) or stated
@@ -41,7 +41,7 @@ def declared_encoding(stored: StoredTable, stated: str | None) -> str | None:
 
 
 def survey_text(stored: StoredTable, encoding: str | None, columns: int) -> TextFile:
-    """It stops as soon as a line, or the lines with so many `columns`, pass a limit."""
+    """Find the encoding and count the lines. Stop once a line or the table passes a limit."""
     try:
         likely = encoding or "utf-8"
         return TextFile(likely, False, _count_lines(stored, likely, columns))

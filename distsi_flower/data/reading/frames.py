@@ -1,4 +1,4 @@
-"""A pandas DataFrame as a RawTable. Formats that store types come this way too."""
+"""This module turns a pandas DataFrame into a RawTable. Formats that store types use it too."""
 
 import re
 from collections.abc import Collection
@@ -33,7 +33,7 @@ def from_frame(
     *,
     in_spreadsheet: bool = False,
 ) -> RawTable:
-    """`decimal` is the stated mark of numbers that are stored as text."""
+    """Convert a DataFrame. `decimal` is the stated mark of numbers that are stored as text."""
     check_shape(*frame.shape)
     names = tuple(map(label_of, frame.columns.to_numpy().tolist()))
     dtypes = frame.dtypes.tolist()
@@ -109,7 +109,7 @@ def _in_days(cells: pd.Series) -> pd.Series | None:
 
 
 def _numeric_codes(frame: pd.DataFrame, j: int, written: dict[int, _Factors]) -> pd.Series | None:
-    """A column's distinct cells, or None if all are text, which is never rounded."""
+    """Return a column's distinct cells, or None if all are text, which is never rounded."""
     if j not in written:
         return frame.iloc[:, j].drop_duplicates()
     distinct = written[j][1]

@@ -1,4 +1,4 @@
-"""Which row of a sheet or a text file names the columns."""
+"""This module finds the row of a sheet or a text file that names the columns."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -16,7 +16,7 @@ _MAX_TITLE_ROWS = 50
 
 
 def find_header(rows: Sequence[Sequence[str]], stated: int | None) -> int:
-    """The index of the header among the first rows, whose cells are trimmed."""
+    """Return the index of the header among the first rows, whose cells are trimmed."""
     filled = [i for i, row in enumerate(rows) if any(row)][:_MAX_TITLE_ROWS]
     if not filled:
         raise InputError("The table is empty. Check that the export finished.")
@@ -35,7 +35,7 @@ def find_header(rows: Sequence[Sequence[str]], stated: int | None) -> int:
 
 
 def renamed(names: Iterable[object], options: DataFile) -> list[str]:
-    """The columns under the names that the study knows them by."""
+    """Return the names by which the study knows the columns."""
     own = [label_of(name) for name in names]
     new = {fold(old): name for old, name in options.rename.items()}
     if absent := new.keys() - map(fold, own):
@@ -47,7 +47,7 @@ def renamed(names: Iterable[object], options: DataFile) -> list[str]:
 
 
 def _refuse_data_as_header(header: Sequence[str], body: Sequence[Sequence[str]]) -> None:
-    """Column names leave the site, so a patient's row must never be taken for them."""
+    """Refuse a header that looks like a patient's row, since column names leave the site."""
     over_numbers = [
         is_numeral(name)
         for name, *cells in zip_longest(header, *body, fillvalue="")

@@ -1,4 +1,4 @@
-"""The layout of a delimited file, from its first lines: separator, header and decimal mark."""
+"""A delimited file's first lines show its separator, its header and its decimal mark."""
 
 import csv
 import re
@@ -31,14 +31,14 @@ _NAMES_A_KEY = re.compile(
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows of data start after `header_lines` lines. A column with no name has ""."""
+    """A Layout says how to parse the rows after `header_lines`. An unnamed column is called ""."""
 
     separator: str
     names: list[str]
     header_lines: int
     notation: Notation
     doubtful: frozenset[int]
-    """The columns in which the decimal mark seems to separate thousands."""
+    """In these columns, the decimal mark seems to separate thousands."""
 
 
 def find_separator(lines: Sequence[str], options: DataFile) -> str:
@@ -62,7 +62,7 @@ def find_separator(lines: Sequence[str], options: DataFile) -> str:
 
 
 def least_columns(lines: Sequence[str], separator: str) -> int:
-    """How many fields most of the first rows have, at the least. Too many are refused."""
+    """Return how many fields most of the first rows have at the least, and refuse too many."""
     check_shape(0, max((line.count(separator) + 1 for line in lines), default=0))
     rows = islice(csv.reader(lines, delimiter=separator), ROWS_TO_JUDGE_BY)
     with suppress(csv.Error, StatisticsError):
@@ -103,7 +103,7 @@ def find_layout(lines: Sequence[str], separator: str, options: DataFile) -> Layo
 
 
 def _require_row_names(names: list[str], body: list[list[str]], first_line: str) -> None:
-    """R starts each row with a name of its own, for which the header has no field.
+    """Refuse rows with a field more than the header, unless they start with R's row names.
 
     The field without a name could also be the last, and then every name would slip by a column.
     """
@@ -129,7 +129,7 @@ def _require_row_names(names: list[str], body: list[list[str]], first_line: str)
 
 
 def _records(lines: Sequence[str], separator: str) -> Iterator[tuple[list[str], int]]:
-    """Each row's trimmed cells, and the line on which it ends."""
+    """Yield each row's trimmed cells, and the line on which it ends."""
     reader = csv.reader(lines, delimiter=separator)
     # A cell too long for this reader only ends the sample.
     with suppress(csv.Error):

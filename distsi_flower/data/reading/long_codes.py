@@ -1,4 +1,4 @@
-"""Codes with more digits than a float keeps, such as SNOMED's 18."""
+"""Some codes, such as SNOMED's, have more digits than a float keeps. These checks find them."""
 
 import re
 from collections.abc import Collection
@@ -23,12 +23,12 @@ _SCIENTIFIC = re.compile(r"\d[.,]\d+[eE]\+?0?(1[1-9]|[2-9]\d)")
 
 
 def has_long_codes(cells: "pd.Series") -> bool:
-    """Whether a column of whole numbers has one that a float would round."""
+    """Say whether a column of whole numbers has one that a float would round."""
     return bool(((cells > _LARGEST_IN_DOUBLE) | (cells < -_LARGEST_IN_DOUBLE)).any())
 
 
 def are_rounded(codes: "pd.Series", *, in_spreadsheet: bool) -> bool:
-    """Whether the way that these codes are stored may have cost some their last digits."""
+    """Say whether the way that these codes are stored may have cost some their last digits."""
     is_single = str(codes.dtype).lower() in ("float32", "float[pyarrow]")
     largest = _LARGEST_IN_SINGLE if is_single else _LARGEST_IN_DOUBLE
     numbers = [
@@ -44,7 +44,7 @@ def are_rounded(codes: "pd.Series", *, in_spreadsheet: bool) -> bool:
 
 
 def with_shortened_codes_marked(table: RawTable, as_text: Collection[str]) -> RawTable:
-    """A fault for each column of codes that has one written as 5.555E+17."""
+    """Add a fault for each column of codes that has one written like 5.555E+17."""
     faults = dict(table.faults)
     for j, texts in table.texts.items():
         if fold(table.names[j]) in as_text and any(map(_SCIENTIFIC.fullmatch, texts.labels)):

@@ -1,4 +1,4 @@
-"""Rows of words in a table of patients: a footnote, a heading, or a second row of column names."""
+"""A table may hold rows of words: a footnote, a heading, or a second row of column names."""
 
 from collections.abc import Collection
 
@@ -15,7 +15,7 @@ _MAX_NOTES = 50
 
 
 def refuse_note_rows(table: RawTable, unreadable: Collection[str]) -> None:
-    """Blame such rows, where they put the text in one of the `unreadable` columns of numbers.
+    """Refuse rows of words that put the text in one of the `unreadable` columns of numbers.
 
     Those go by folded name. Elsewhere a note does no harm: it is dropped as an incomplete row.
     """
@@ -40,6 +40,6 @@ def refuse_note_rows(table: RawTable, unreadable: Collection[str]) -> None:
 
 
 def _is_words(label: str) -> bool:
-    """Or a unit's sign, such as % or $."""
+    """Say whether a label is words or a unit's sign, such as %, and no number or missing marker."""
     is_numeric = any(map(str.isdigit, label)) and not any(map(str.isalpha, label))
     return not is_numeric and fold(label) not in MARKERS

@@ -1,4 +1,4 @@
-"""Numbers as they are written, with either decimal mark."""
+"""This module reads numbers that are written with either decimal mark."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,7 +19,7 @@ _MIN_PLAIN = 3
 
 @dataclass(frozen=True)
 class Notation:
-    """With no `decimal` mark only whole numbers are read, and the rest stay text.
+    """A Notation says how numbers are written. With no `decimal` mark, only whole ones are read.
 
     The other mark separates thousands only if the site `has_stated` its decimal mark.
     """
@@ -28,7 +28,7 @@ class Notation:
     has_stated: bool = False
 
     def parse(self, cells: pa.Array) -> Floats:
-        """NaN where a trimmed cell is not a number."""
+        """Return each trimmed cell's number, or NaN where it is none."""
         mark = self.decimal or ""
         spacers = SPACERS + (".,".replace(mark, "") if self.has_stated else "")
         whole = rf"(\d+|[1-9]\d{{0,2}}([{spacers}]\d{{3}})+)"
@@ -42,7 +42,7 @@ class Notation:
 
 
 def find_notation(columns: Iterable[Iterable[str]], separator: str) -> Notation:
-    """The decimal mark that most columns show beyond doubt, as `1,5` does and `1,234` does not."""
+    """Find the decimal mark that most columns show beyond doubt, as `1,5` does but not `1,234`."""
     votes = {".": 0, ",": 0}
     has_doubt = separator == ";"
     for column in columns:
@@ -60,7 +60,7 @@ def find_notation(columns: Iterable[Iterable[str]], separator: str) -> Notation:
 
 
 def has_thousands(cells: Sequence[str], mark: str) -> bool:
-    """Whether a column reads as 980, 1.720 and 3.250 do, whatever the other columns show.
+    """Say whether a column reads as 980, 1.720 and 3.250 do, whatever the other columns show.
 
     A program that writes decimals pads every number with zeros, or none.
     """
@@ -72,7 +72,7 @@ def has_thousands(cells: Sequence[str], mark: str) -> bool:
 
 
 def doubtful_text_columns(columns: Mapping[int, Sequence[object]]) -> set[int]:
-    """Of columns that store numbers as text, those in which a point could separate thousands."""
+    """Return the columns of numbers stored as text in which a point could separate thousands."""
     texts = {
         j: [cell.strip() for cell in cells if isinstance(cell, str) and "." in cell]
         for j, cells in columns.items()
@@ -89,7 +89,7 @@ def doubtful_text_columns(columns: Mapping[int, Sequence[object]]) -> set[int]:
 
 
 def _is_in_doubt(cells: Iterable[str], mark: str) -> bool:
-    """Whether the column has the mark in a number, and only where it could separate thousands."""
+    """Say whether the mark is in some number, and only where it could separate thousands."""
     has_mark = False
     for cell in cells:
         if cell.count(mark) == 1 and is_numeral(cell):

@@ -1,4 +1,4 @@
-"""How unlike a patient's row a row looks, by its gaps and its labels alone."""
+"""A row's oddness says how unlike a patient's row it looks, by its gaps and its labels alone."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _KINDS = 6
 
 
 def oddness(table: RawTable, rows: Indices) -> Floats:
-    """For each of these rows, in digits: 2 where one of them in a hundred is as odd, and else 0."""
+    """Score each row as -log10 of the frequency of its rarest gap and label. A usual row has 0."""
     has_no_number = np.isnan(table.numbers[rows, :_COLUMNS])
     if not has_no_number.any():
         return np.zeros(len(rows))

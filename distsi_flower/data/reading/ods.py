@@ -1,4 +1,4 @@
-"""The sheets of an OpenDocument workbook, by calamine."""
+"""This module reads the sheets of an OpenDocument workbook, with calamine."""
 
 import io
 import re
@@ -34,7 +34,7 @@ _TOO_LARGE = (
 
 
 class _Marks(NamedTuple):
-    """What calamine does not tell of a sheet. `errors` are the columns of each row's errors."""
+    """Marks are what calamine omits of a sheet. `errors` has the columns of each row's errors."""
 
     gaps: list[Gap]
     errors: dict[int, list[int]]
@@ -142,7 +142,7 @@ def _mark_row(row: Element, rows: range, marks: _Marks) -> None:
 
 
 def _holds_value(cell: Element, shown: str) -> bool:
-    """A number too wide for its column shows as ###, and a label may start with # too."""
+    """Say whether a cell that shows # is no error, but a label or a number too wide to show."""
     return not shown.strip("#") or bool(cell.get(f"{_OFFICE}string-value"))
 
 

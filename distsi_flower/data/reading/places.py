@@ -1,4 +1,4 @@
-"""Rows as an error names them: by place for the centre, and by content for the site's own log."""
+"""An error names rows by their place for the centre, and by their content for the site's log."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ _NEAR_THE_END = 20
 
 
 def name_rows(rows: Sequence[int], total: int) -> str:
-    """The start of a sentence, as in "The last row looks".
+    """Return the start of a sentence about these rows, as in "The last row looks".
 
     Rows near the end count from there, since their numbers would give the table's exact length.
     """
@@ -30,7 +30,7 @@ def name_rows(rows: Sequence[int], total: int) -> str:
 
 
 def cells_of(table: RawTable, rows: Sequence[int]) -> str:
-    """The first cells of each row. They may be a patient's."""
+    """Quote the first cells of each row, for the site's log alone: they may be a patient's."""
 
     def cell(row: int, j: int) -> str:
         if j in table.texts and (code := int(table.texts[j].codes[row])) >= 0:

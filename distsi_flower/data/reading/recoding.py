@@ -1,4 +1,4 @@
-"""A site's `recode` and `multiply`, applied to its table once the columns have their names."""
+"""A site's `recode` and `multiply` are applied to its table once the columns have their names."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -19,12 +19,12 @@ from .numerals import Notation
 
 
 def columns_of_long_codes(options: DataFile) -> set[str]:
-    """Folded names of the columns to read as text, or `recode` could not tell their codes apart."""
+    """Return the folded names of columns whose codes `recode` can tell apart only as text."""
     return {fold(name) for name, codes in options.recode.items() if any(map(is_long_code, codes))}
 
 
 def recoded(table: RawTable, options: DataFile, as_text: Collection[str]) -> RawTable:
-    """The table with `recode` applied and then `multiply`. Its numbers may change in place."""
+    """Apply `recode` and then `multiply`. The table's numbers may change in place."""
     if not options.recode and not options.multiply:
         return table
     table = replace(table, numbers=np.require(table.numbers, requirements="W"))
@@ -41,7 +41,6 @@ def recoded(table: RawTable, options: DataFile, as_text: Collection[str]) -> Raw
 def _positions(
     table: RawTable, names: Collection[str], key: str, options: DataFile
 ) -> dict[int, str]:
-    """By position, each column's name as the option `key` spells it."""
     wanted = {fold(name): name for name in names}
     keys = list(map(fold, table.names))
     if absent := sorted(wanted.keys() - keys):
@@ -89,7 +88,7 @@ def _recode(table: RawTable, j: int, new: Mapping[str, str | None], *, is_text: 
 
 
 def _match_cells(old: list[str], numbers: Floats, texts: Labels, hidden: Labels | None) -> Indices:
-    """For each row, the position in `old` of the code that it holds, or -1.
+    """Return for each row the position in `old` of the code that it holds, or -1.
 
     `hidden` are the codes behind the column's value labels.
     """
@@ -116,7 +115,7 @@ def _match_cells(old: list[str], numbers: Floats, texts: Labels, hidden: Labels 
 
 
 def _match_labels(old: Sequence[str], labels: Labels) -> Indices:
-    """A code that is spelled just as the label is comes before one that only reads the same."""
+    """Match each row's label to a code in `old`, preferring one that is spelled just as it is."""
     as_written = {code: i for i, code in enumerate(old)}
     by_key = {level_key(code): i for i, code in enumerate(old)}
     found = [as_written.get(label, by_key.get(level_key(label), -1)) for label in labels.labels]

@@ -1,4 +1,4 @@
-"""One sheet of a workbook, as each workbook format's reader gives it."""
+"""The reader of each workbook format gives its sheets in this one form."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ HAS_PASSWORD = "The workbook has a password. Save a copy without one."
 
 
 class Gap(NamedTuple):
-    """Cells that show something but store no value. Rows and columns count from zero."""
+    """A Gap is a block of cells that show something but store no value. Places count from 0."""
 
     fault: StorageFault
     rows: range
@@ -23,7 +23,7 @@ class Gap(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """`rows` start at the sheet's first cell. Nothing is read until it is called for."""
+    """A Sheet reads its `rows`, from its first cell, and its `gaps` only when they are called."""
 
     title: str
     is_visible: bool

@@ -1,4 +1,4 @@
-"""What a file holds, told by its first bytes, and the way through gzip or zip to those bytes."""
+"""This module tells a file's format by its first bytes, and opens any gzip or zip around it."""
 
 import gzip
 import io
@@ -63,14 +63,14 @@ _NO_TABLE = re.compile(
 
 @dataclass(frozen=True)
 class StoredTable:
-    """`open` gives the table's bytes, out of any gzip or zip. `size` is the file's, on disk."""
+    """A StoredTable can `open` a table's bytes, out of any gzip or zip. `size` is that on disk."""
 
     kind: str
     open: Callable[[], IO[bytes]]
     size: int
 
     def blocks(self) -> Iterator[bytes]:
-        """The bytes, for as long as they are within the limits."""
+        """Yield the bytes in blocks, and raise once they pass the limit on size."""
         unpacked = 0
         with self.open() as file:
             while block := file.read(_BLOCK_BYTES):
@@ -79,7 +79,7 @@ class StoredTable:
                 yield block
 
     def unpacked(self) -> "StoredTable":
-        """In memory, for a reader that seeks. No copy of the patients' rows is put on disk."""
+        """Unpack into memory, for a reader that seeks, so that no copy of the rows is on disk."""
         content = b"".join(self.blocks())
         return StoredTable(self.kind, partial(io.BytesIO, content), self.size)
 
@@ -128,7 +128,6 @@ def _not_read(name: str) -> InputError:
 
 
 def _kind_of_zip(stored: StoredTable) -> str:
-    """Workbooks are zips too."""
     with stored.open() as file, zipfile.ZipFile(file) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist()}
         # The standard lets an OpenDocument file go without its `mimetype`.

@@ -1,4 +1,4 @@
-"""Rows that summarise other rows: totals, subtotals, means and the like, found by their values.
+"""This module finds totals, subtotals, means and other rows that summarise rows, by their values.
 
 A row is compared with each run of rows beside it, and with the table as a whole. A cell that equals
 a statistic of its column is evidence, measured in digits: 3 where one patient's value in a thousand
@@ -112,7 +112,7 @@ def _could_summarise(table: RawTable) -> bool:
 
 
 class _Candidate(NamedTuple):
-    """A row, with its filled `columns` in order of the `digits` that a match in each would give."""
+    """A candidate is a row, with its filled `columns` in order of the `digits` a match gives."""
 
     row: int
     looks: float
@@ -122,9 +122,9 @@ class _Candidate(NamedTuple):
     digits: Floats
 
     def fits(self, sums: Floats, counts: Indices, *, may_be_stale: bool = False) -> Indices:
-        """A quick screen of many sets of rows, given by their sums: (first few columns, sets).
+        """Count, for each set of rows, the cells that are its sum or mean, or 0 if too few are.
 
-        For each set, how many of those cells are its sum or its mean, or zero if too few are.
+        This is a quick screen. The sets are given by their `sums`: (first few columns, sets).
         """
         width = len(sums)
         values, tolerances = self.values[:width, None], self.tolerances[:width, None]
@@ -138,7 +138,7 @@ class _Candidate(NamedTuple):
 
 
 class _Search:
-    """`x` is (columns, rows), for a few of the table's columns: enough to tell a summary by."""
+    """A search looks for summaries in a few columns, which it holds in `_x` as (columns, rows)."""
 
     def __init__(self, table: RawTable) -> None:
         self._table, self._n = table, table.rows
@@ -176,7 +176,6 @@ class _Search:
         return found
 
     def _candidates(self, rows: Indices) -> Iterator[_Candidate]:
-        """Those of these rows that could give enough evidence."""
         values, is_known = self._x[:, rows].T, self._is_known[:, rows].T
         tolerances = _tolerances(values)
         # A row of the sample is not compared with itself.
@@ -207,7 +206,7 @@ class _Search:
         return None
 
     def _whole_tables(self, candidate: _Candidate) -> Iterator[Indices]:
-        """All rows but this one, or but a block of summaries at the end that it stands in."""
+        """Yield all rows but this one, or but a block of summaries at an end that includes it."""
         n, row, screened = self._n, candidate.row, candidate.columns[:_COLUMNS_SCREENED]
         sizes = range(2, min(_END_ROWS, n - 2) + 1)
         blocks = [range(row, row + 1)]
@@ -226,7 +225,7 @@ class _Search:
                 yield np.r_[: block.start, block.stop : n]
 
     def _runs(self, candidate: _Candidate) -> Iterator[Indices]:
-        """Two or more rows that end just above this one, or start just below it."""
+        """Yield runs of two or more rows that end just above this one, or start just below it."""
         n, row, screened = self._n, candidate.row, candidate.columns[:_COLUMNS_SCREENED]
         # A subtotal's size says how long its run can be.
         length = 4 * (np.abs(candidate.values) / self._sizes[candidate.columns]).max()
@@ -244,7 +243,7 @@ class _Search:
                 yield row + step * np.arange(1, last + 2)
 
     def _digits(self, candidate: _Candidate, rows: Indices, *, is_run: bool) -> float:
-        """The evidence that the candidate summarises these rows."""
+        """Return the evidence that the candidate summarises these rows."""
         is_set_apart = bool(candidate.looks) and not is_run
         digits: dict[tuple[float, float], float] = {}
         misses, has_sum, is_large = 0, False, False
@@ -288,7 +287,7 @@ class _Search:
 
 
 def _ends_and_sample(rows: int) -> tuple[Mask, Indices]:
-    """Rows from all over the table, in order, after the mark of those that are near an end."""
+    """Sample rows from all over the table. Return a mask of those near an end, and the rows."""
     is_sampled = np.zeros(rows, dtype=bool)
     is_sampled[:_END_ROWS] = is_sampled[-_END_ROWS:] = True
     is_sampled[np.linspace(0, rows - 1, min(rows, _SAMPLE_ROWS)).round().astype(int)] = True
@@ -297,7 +296,7 @@ def _ends_and_sample(rows: int) -> tuple[Mask, Indices]:
 
 
 def _telling_columns(table: RawTable, sample: Indices) -> list[int]:
-    """Named columns of numbers that vary: those with most values, and a few with fewest."""
+    """Choose among the named columns that vary: those with most values, and a few with fewest."""
     cells = np.ascontiguousarray(table.numbers[sample, :_COLUMNS_SEEN].T)
     is_serial = cells[:, 1] - cells[:, 0] == 1
     is_serial[is_serial] = np.all(np.diff(cells[is_serial]) == np.diff(sample), axis=1)
@@ -309,13 +308,13 @@ def _telling_columns(table: RawTable, sample: Indices) -> list[int]:
 
 
 def _medians(cells: Floats) -> Floats:
-    """Of each line, without its NaNs. On a short table, `np.nanmedian` is far slower."""
+    """Return each line's median without its NaNs. On a short table, `np.nanmedian` is slower."""
     middles = np.sum(~np.isnan(cells), axis=1) // 2
     return np.asarray(np.sort(cells)[np.arange(len(cells)), middles])
 
 
 def _tolerances(values: Floats) -> Floats:
-    """Half a unit of each value's last digit, and the error of single precision."""
+    """Return half a unit of each value's last digit, plus the error of single precision."""
     units = 10.0 ** -np.arange(7)
     steps = np.divide.outer(values, units)
     is_whole = np.abs(steps - np.rint(steps)) <= 1e-12 * np.abs(steps)
@@ -327,7 +326,7 @@ def _in_digits(chances: Floats) -> Floats:
 
 
 def _is_statistic(value: float, cells: Floats, tolerance: float, *, of_any_kind: bool) -> bool:
-    """Whether the value is the mean or, if `of_any_kind`, another usual statistic but the sum."""
+    """Say whether the value is the mean or, if `of_any_kind`, a usual statistic but the sum."""
     if not of_any_kind:
         # The mean of 0s and 1s would round to the commoner of them.
         is_coarse = 2 * tolerance > cells.std()

@@ -1,4 +1,4 @@
-"""The dates, times and durations of Stata, SPSS and SAS, which are numbers with a display format.
+"""Stata, SPSS and SAS store dates, times and durations as numbers with a display format.
 
 pyreadstat can convert them, but it gives up the whole file for one date beyond the year 9999, and
 it drops the whole days of a duration.
@@ -18,7 +18,7 @@ _LONGEST = (_LAST_DAY - _FIRST_DAY) / np.timedelta64(1, "s")
 
 
 class _Program(NamedTuple):
-    """A program's origin, its units in seconds, and patterns for the names of its formats.
+    """A program has an origin, units in seconds, and patterns for the names of its formats.
 
     A column with one of the `other_dates`, such as a month, keeps the numbers that the file stores.
     """

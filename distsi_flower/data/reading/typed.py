@@ -1,4 +1,4 @@
-"""Formats that store each column's name and type: Parquet, Stata, SPSS and SAS."""
+"""This module reads the formats that store each column's type: Parquet, Stata, SPSS and SAS."""
 
 import re
 import struct
@@ -131,7 +131,7 @@ def _read(stored: StoredTable, options: DataFile, **keys: object) -> tuple[pd.Da
 
 
 def declared_width(file: IO[bytes], kind: str) -> int:
-    """Zero where the format cannot hold too many. Counting stops just past the limit."""
+    """Count the columns that an SPSS or Stata file declares, or return 0 if it cannot be wide."""
     header = file.read(_SPSS_HEADER_BYTES)
     if kind == "sav":
         return _spss_variables(file, "<" if header[64] else ">")

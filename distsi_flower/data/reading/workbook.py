@@ -1,4 +1,4 @@
-"""The table in a workbook, whatever the workbook's format."""
+"""This module finds the table in a workbook of any format."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -35,7 +35,7 @@ class SheetError(DataError):
 def read_workbook(
     stored: StoredTable, options: DataFile
 ) -> tuple[pd.DataFrame, dict[int, StorageFault]]:
-    """The table, and the columns whose values the sheet does not all store."""
+    """Return the table, and the columns whose values the sheet does not all store."""
     reader = import_module(f".{stored.kind}", __package__)
     with stored.open() as file, warnings.catch_warnings():
         # openpyxl warns of styles that it skips, and may quote a cell as it does.

@@ -1,4 +1,4 @@
-"""The sheets of an Excel workbook in the format of 2003 and before, by xlrd."""
+"""This module reads the sheets of an Excel workbook from 2003 or before, with xlrd."""
 
 import io
 import re

@@ -1,4 +1,4 @@
-"""The sheets of an Excel workbook, by openpyxl."""
+"""This module reads the sheets of an Excel workbook, with openpyxl."""
 
 import re
 import zipfile
@@ -48,7 +48,7 @@ def _rows(sheet: Any) -> Iterator[Sequence[object]]:
 
 
 def _gaps(sheet: Any, *, is_stale: bool) -> Iterator[Gap]:
-    """From the sheet's XML, since openpyxl's quick mode shows neither merges nor formulas.
+    """Find the gaps in the sheet's XML, since openpyxl's quick mode shows no merge or formula.
 
     A program that cannot compute formulas stores no value for them, or zero for all of them, and
     marks the workbook as stale.
@@ -75,7 +75,6 @@ def _uncomputed(attributes: bytes) -> Iterator[Gap]:
 
 
 def _whole_rows(sheet: Any) -> Iterator[bytes]:
-    """The sheet's XML, in blocks that cut no row."""
     rest = b""
     with sheet._get_source() as source:
         while block := source.read(_BLOCK_BYTES):
