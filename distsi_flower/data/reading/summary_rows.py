@@ -22,7 +22,6 @@ from distsi_flower.stats.arrays import Floats, Indices, Mask
 
 from ..columns import IF_NO_SUMMARY
 from ..raw import RawTable, StorageFault
-from .oddness import oddness
 from .places import cells_of, name_rows
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?|gesamt|mean|average", re.IGNORECASE)
@@ -47,6 +46,14 @@ _STALE = 0.1
 
 # A value so many times the largest of the others is large, as a total is.
 _FAR = 3
+
+_COLUMNS_FOR_LOOKS = 48
+_COMMONEST_ODDITY = 0.25
+_MAX_DIGITS_FOR_LOOKS = 3
+
+# The kinds of cell. A label's kind also tells whether it has a digit, and whether it is alone.
+_EMPTY, _NUMBER, _LABEL = 0, 1, 2
+_KINDS = 6
 
 _STATISTICS: tuple[Callable[[Floats], Any], ...] = (
     np.mean,
@@ -152,7 +159,7 @@ class _Search:
         self._middles = _medians(self._sampled)
         self._spreads = 2 * _medians(np.abs(self._sampled - self._middles[:, None]))
         self._sizes = np.abs(self._x).sum(axis=1) / self._counts
-        self._looks = oddness(table, self._sample)
+        self._looks = _oddness(table, self._sample)
 
     def summaries(self) -> set[int]:
         if not self._x.size:
@@ -196,7 +203,7 @@ class _Search:
     def _looks_of(self, row: int) -> float:
         if self._sample[place := self._sample.searchsorted(row)] == row:
             return float(self._looks[place])
-        return float(oddness(self._table, np.append(self._sample, row))[-1])
+        return float(_oddness(self._table, np.append(self._sample, row))[-1])
 
     def _summarised_by(self, candidate: _Candidate) -> Indices | None:
         for groups, is_run in ((self._whole_tables, False), (self._runs, True)):
@@ -284,6 +291,38 @@ class _Search:
     def _has_categories(self) -> bool:
         counts = (labels.counts() for labels in self._table.texts.values())
         return any(each[each > 1].sum() > self._n / 2 for each in counts)
+
+
+def _oddness(table: RawTable, rows: Indices) -> Floats:
+    """Score each row as -log10 of the frequency of its rarest gap and label. A usual row has 0."""
+    has_no_number = np.isnan(table.numbers[rows, :_COLUMNS_FOR_LOOKS])
+    if not has_no_number.any():
+        return np.zeros(len(rows))
+    kinds = _kinds(table, rows, has_no_number)
+    kinds = kinds[:, np.any(kinds != kinds[0], axis=0)]
+    if not kinds.size:
+        return np.zeros(len(rows))
+    shares = np.ones(kinds.shape)
+    for kind in range(_KINDS):
+        shares = np.where(kinds == kind, np.mean(kinds == kind, axis=0), shares)
+    digits = np.where(shares <= _COMMONEST_ODDITY, -np.log10(shares), 0)
+    # A patient's gaps tend to come together, so only the oddest gap and the oddest label count.
+    gap, label = (
+        digits.max(axis=1, initial=0, where=is_so) for is_so in (kinds == _EMPTY, kinds >= _LABEL)
+    )
+    return np.asarray(np.minimum(gap + label, _MAX_DIGITS_FOR_LOOKS))
+
+
+def _kinds(table: RawTable, rows: Indices, has_no_number: Mask) -> Indices:
+    kinds = np.where(has_no_number, _EMPTY, _NUMBER)
+    for j, texts in table.texts.items():
+        if j < _COLUMNS_FOR_LOOKS:
+            has_label = texts.codes[rows] >= 0
+            codes, positions = np.unique(texts.codes[rows][has_label], return_inverse=True)
+            has_digit = np.array([any(map(str.isdigit, texts.labels[code])) for code in codes])
+            is_alone = texts.counts()[codes] == 1
+            kinds[has_label, j] = (_LABEL + has_digit + 2 * is_alone)[positions]
+    return kinds
 
 
 def _ends_and_sample(rows: int) -> tuple[Mask, Indices]:
