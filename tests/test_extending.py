@@ -47,10 +47,9 @@ def by_files(tables):
     run = "run", study, "--engine", "files", "--exchange", "exchange", "--out", "out"
     while (outcome := distsi(*run))[0] == 4:
         for site in tables:
-            shutil.copytree("exchange", inbox := f"inbox-{site}", dirs_exist_ok=True)
-            distsi("site", "answer", inbox, "--dir", site)
-            for reply in Path(inbox).glob("reply-*"):
-                shutil.move(reply, Path("exchange", reply.name))
+            (request,) = Path("exchange").glob(f"request-*-{site}-*")
+            code, printed = distsi("site", "answer", request, "--dir", site)
+            assert code == 0, printed
     assert outcome[0] == 0, outcome[1]
     assert distsi("replay", "out", "--out", "again")[0] == 0
     return screen, load_results("out"), load_results("again")
@@ -75,7 +74,7 @@ def extended(tmp_path_factory):
     folder = tmp_path_factory.mktemp("extended")
     shutil.copytree(ROOT / "distsi_flower", folder / "distsi_flower")
     page, added = (ROOT / "docs" / "extending.md").read_text(), []
-    for name, code in re.findall(r'(?s)```python title="(.*?)"\n(.*?)```', page):
+    for name, code in re.findall(r'(?s)```\w+ title="(.*?)"\n(.*?)```', page):
         if (path := folder / name).exists():
             added.append(code.count("\n"))
             head, end, rest = re.split(r'(?m)^(\)\n""")', path.read_text(), maxsplit=1)

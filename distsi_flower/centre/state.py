@@ -9,6 +9,7 @@ from distsi_flower.design.agreed import Design
 from distsi_flower.methods.rounds import Recording
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.messages import Selection
+from distsi_flower.protocol.peers import RunKey
 from distsi_flower.protocol.plan import Plan, Role, Term
 from distsi_flower.protocol.sums import SumRequest
 from distsi_flower.protocol.versions import PRESPECIFIED
@@ -41,6 +42,7 @@ class RunState:
     is_narrowed: bool = False
     selections: dict[str, Selection] = field(default_factory=dict)
     roles: dict[tuple[str, tuple[int, ...]], set[Role]] = field(default_factory=dict)
+    renewed_keys: dict[str, RunKey] = field(default_factory=dict)
     analyses: list[Analysis[Any]] = field(default_factory=list)
     stored: dict[str, Any] = field(default_factory=dict)
     disagreements: list[str] = field(default_factory=list)

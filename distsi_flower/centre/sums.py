@@ -67,7 +67,7 @@ def ask_for_sums(
     """Ask these queries in one round, with masks if their plan has them."""
     if not queries[0].plan.is_secure:
         return (yield from ask_each_site(state, queries, stays))
-    request = _request(queries, _peers(state.selections), ends_run=ends_run)
+    request = _request(queries, _peers(state), ends_run=ends_run)
     shape: Shape = [query.shapes() for query in queries]
     count = size_of(shape) + 1
     replies = yield from _ask(state, request, Masked, 2 * totals.SLOT_BYTES * count, stays)
@@ -127,15 +127,16 @@ def _ask(
         raise SiteWithdrew
     for site, reply in replies.items():
         if isinstance(reply, Masked) and reply.next_key:
-            selections[site] = selections[site].model_copy(update={"run_key": reply.next_key})
+            state.renewed_keys[site] = reply.next_key
     if sites.declined:
         raise SitesDeclined(sites.declined)
     return replies
 
 
-def _peers(selections: dict[str, Selection]) -> Peers:
-    keys = {site: each.run_key for site, each in selections.items() if each.run_key}
-    if len({key.key for key in keys.values()}) < len(selections):
+def _peers(state: RunState) -> Peers:
+    keys = {site: each.run_key for site, each in state.selections.items() if each.run_key}
+    keys |= state.renewed_keys
+    if len({key.key for key in keys.values()}) < len(state.selections):
         raise FederationError(
             "A site sent no key of its own for `secure_sums`. Check that each runs an unaltered "
             "release, and run the study again."
