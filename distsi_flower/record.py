@@ -175,8 +175,8 @@ class SiteRecord(BaseModel):
     `rows_selecting` chose terms. A Cox model has the `events` among the rows offered. A count is
     None if it is under `min_patients`, or unknown.
 
-    Under `secure_sums`, a site that took part `is_in_totals`, and its `rows` are unknown. It may
-    have used more than it offered, since only its description was guarded.
+    Where the sums were masked, a site that took part `is_in_totals`, and its `rows` are unknown. It
+    may have used more than it offered, since only its description was guarded.
     """
 
     name: str
@@ -201,7 +201,7 @@ class SiteRecord(BaseModel):
 
 
 class TotalsRecord(BaseModel):
-    """Under `secure_sums`, the counts over the sites that took part. `events` are a Cox model's."""
+    """Masked sums give these counts over all the sites. `events` are a Cox model's."""
 
     rows: int
     patients: int

@@ -1,4 +1,4 @@
-"""The formulas of docs/robust.md, written out plainly on pooled rows.
+"""The formulas of docs/derivation.md, written out plainly on pooled rows.
 
 Like `dense`, it checks the product and shares no code with it. It is told which rows are held out.
 """

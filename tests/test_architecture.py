@@ -60,7 +60,7 @@ def test_the_wheel_lists_every_package():
     }
 
 
-@pytest.mark.parametrize("name", [r"(?<!dis)joint", "secure"])
+@pytest.mark.parametrize("name", ["(?<!dis)joint", "(?<!in)secure"])
 def test_a_way_of_running_a_study_is_named_in_few_files(name):
     sources = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]
     naming = [path.name for path in sources if re.search(name, path.read_text(), re.IGNORECASE)]

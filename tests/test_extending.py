@@ -47,8 +47,7 @@ def by_files(tables):
     run = "run", study, "--engine", "files", "--exchange", "exchange", "--out", "out"
     while (outcome := distsi(*run))[0] == 4:
         for site in tables:
-            (request,) = Path("exchange").glob(f"request-*-{site}-*")
-            code, printed = distsi("site", "answer", request, "--dir", site)
+            code, printed = distsi("site", "answer", "exchange", "--dir", site)
             assert code == 0, printed
     assert outcome[0] == 0, outcome[1]
     assert distsi("replay", "out", "--out", "again")[0] == 0

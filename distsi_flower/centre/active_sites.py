@@ -1,5 +1,6 @@
-"""The sites that still take part in a study, and how the centre asks them."""
+"""The centre asks the sites that still take part, and says why each of the others does not."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
@@ -24,7 +25,10 @@ A = TypeVar("A", bound=Answer)
 _MAX_REASONS = 4
 _MAX_BYTES = 64 * 2**20
 
-NO_SITE = "No site can take part."
+_MOST_NAMED = 8
+_EXAMPLES = 4
+
+_NUMBER = re.compile(r"(?<= )(\d+)(?=[ ,]|$)")
 
 
 class ActiveSites:
@@ -95,7 +99,7 @@ class ActiveSites:
         self.absent[site] = reason
         if not self.names:
             reasons = _explained({site: f"{reason}." for site, reason in self.absent.items()})
-            raise InputError(f"{NO_SITE}\n{reasons}")
+            raise InputError(f"No site can take part.\n{reasons}")
 
     def require_features(self, replies: Mapping[str, Reply]) -> None:
         told = {s: r.features for s, r in replies.items() if isinstance(r, Description | Refusal)}
@@ -134,3 +138,31 @@ def _explained(reasons: Mapping[str, str]) -> str:
         for reason, names in by_reason(reasons).items()
     ]
     return "\n".join(lines[:_MAX_REASONS] + ["There are more."] * (len(lines) > _MAX_REASONS))
+
+
+def warn_of_absences(reasons: Mapping[str, str]) -> list[str]:
+    """One warning for each reason. Among many sites, the commonest comes first."""
+    reasons = dict(sorted(reasons.items()))
+    if len(reasons) <= _MOST_NAMED:
+        return [_warning(sites, reason) for reason, sites in by_reason(reasons).items()]
+    # Hundreds of sites would otherwise give a warning for each number of terms that one allows.
+    forms = by_reason({site: _NUMBER.sub("0", reason) for site, reason in reasons.items()})
+    return [
+        _warning(sites, _with_ranges([reasons[site] for site in sites]))
+        for sites in sorted(forms.values(), key=len, reverse=True)
+    ]
+
+
+def _warning(sites: list[str], reason: str) -> str:
+    if len(sites) > _MOST_NAMED:
+        named = quoted(sites, _EXAMPLES)
+        return f"Each of {len(sites):,} sites ({named}) takes no part: {reason}."
+    return f"{'Each of' if len(sites) > 1 else 'Site'} {quoted(sites)} takes no part: {reason}."
+
+
+def _with_ranges(reasons: list[str]) -> str:
+    """One reason for several that differ only in their numbers."""
+    return "".join(
+        pieces[0] if len(set(pieces)) == 1 else f"{min(pieces, key=int)} to {max(pieces, key=int)}"
+        for pieces in zip(*map(_NUMBER.split, reasons), strict=True)
+    )

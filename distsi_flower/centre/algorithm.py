@@ -6,25 +6,27 @@ their replies are in. The Coordinator drives it, so nothing here knows how messa
 
 from contextlib import suppress
 
+import numpy as np
+
+from distsi_flower.centre.diagnostics.coding import warn_of_constants
+from distsi_flower.centre.diagnostics.estimates import warn_of_no_model, warn_of_parts
 from distsi_flower.errors import InputError
-from distsi_flower.methods import METHODS
-from distsi_flower.methods.answers import BySite
+from distsi_flower.methods import METHODS, joint, robust_law
+from distsi_flower.methods.answers import Answers, BySite, Totals
 from distsi_flower.methods.fit import Problem
 from distsi_flower.methods.rounds import FitRounds
-from distsi_flower.protocol.messages import Rounds, Selection, Tune, Tuned
+from distsi_flower.protocol.messages import Rounds, Tune, Tuned
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.sums import Query
+from distsi_flower.record import TotalsRecord
 from distsi_flower.settings.model_keys import Penalty
 
 from .agreement import agree_on_columns
 from .analysis_rounds import choose_analyses, run_analyses
-from .diagnostics.coding import warn_of_constants
-from .diagnostics.estimates import warn_of_no_model, warn_of_parts
 from .inference import Inference, infer
-from .joint_rounds import select_jointly
-from .selection import choose_model, chosen_terms
+from .selection import choose_model, chosen_terms, require_enough_rows
 from .state import RunState
-from .sums import SiteWithdrew, ask_each_site, at_a_trial, enrol
+from .sums import SiteWithdrew, ask_each_site, ask_for_sums, at_a_trial, enrol
 
 
 def run_study(state: RunState) -> Rounds[Inference | None]:
@@ -39,15 +41,19 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
     # 3. Select: each site splits its rows, and runs the Lasso on the selecting part. Under
     #    `selection: joint`, or if every term is forced, it only says that it takes part.
     plan = state.plan
-    selections = yield from enrol(state, plan)
-    rare = {column for each in selections.values() for column in each.masked + each.left_out_for}
+    state.enrolled = yield from enrol(state, plan)
+    rare = {
+        column for each in state.enrolled.values() for column in each.masked + each.left_out_for
+    }
     state.warnings += warn_of_constants(state, rare)
-
-    # 4. Settle on one model, and estimate it.
     choose_analyses(state)
-    inference = yield from SELECTIONS[state.study.selection](state, plan, selections)
 
-    state.selections = {site: selections[site] for site in state.sites.names}
+    # 4. Settle on one model, and estimate it. A site that withdraws on the way must no longer shape
+    #    the model, so this then starts again without it.
+    while True:
+        with suppress(SiteWithdrew):
+            inference = yield from (_jointly if plan.is_joint else _from_choices)(state, plan)
+            break
     state.warnings += warn_of_parts(state)
     state.warnings += inference.warnings if inference else warn_of_no_model(state)
 
@@ -72,26 +78,10 @@ def _tune(state: RunState, tuner: str) -> Rounds[None]:
     sites.excuse(tuner, f"it chose the penalty's multiplier, {multiplier:g}")
 
 
-def _aggregate(
-    state: RunState, plan: Plan, selections: dict[str, Selection]
-) -> Rounds[Inference | None]:
-    """Combine the sites' selections into one model, and estimate it.
-
-    If a site withdraws on the way, its selection must no longer shape the model, so this starts
-    again without it.
-    """
-    while query := choose_model(state, plan, selections):
-        state.selections = {site: selections[site] for site in state.sites.names}
-        with suppress(SiteWithdrew):
-            return (yield from _estimate(state, query))
-    return None
-
-
-SELECTIONS = {"sites": _aggregate, "joint": select_jointly}
-"""The ways of selecting, by what a study writes under `selection`."""
-
-
-def _estimate(state: RunState, query: Query) -> Rounds[Inference]:
+def _from_choices(state: RunState, plan: Plan) -> Rounds[Inference | None]:
+    """Combine the sites' selections into one model, and have the study's method estimate it."""
+    if (query := choose_model(state, plan)) is None:
+        return None
     study, method = state.study, METHODS[state.study.method]
     chosen, is_union = (
         chosen_terms(study, query.plan, state.selections),
@@ -110,3 +100,31 @@ def _estimate(state: RunState, query: Query) -> Rounds[Inference]:
         fit = yield from method.fit(rounds)
     # The centre alone corrects the estimates for the selection, and adds the baselines.
     return infer(state, fit, method.correct(fit))
+
+
+def _jointly(state: RunState, plan: Plan) -> Rounds[Inference | None]:
+    """Run one Lasso on the sums over all the sites, and estimate its model from such sums too."""
+    (at_zero,) = yield from ask_for_sums(state, [joint.first_query(plan)], at_a_trial(False))
+    rows, study = sum(each.rows for each in at_zero.expansions), state.study
+    if isinstance(at_zero, Totals):
+        patients, events = map(round, joint.score_squares(at_zero).counts)
+        events_if_any = events if study.time else None
+        state.stored["totals"] = TotalsRecord(rows=rows, patients=patients, events=events_if_any)
+    if (lasso := joint.joint_lasso(at_zero)) is None:
+        return None
+    state.stored["joint_dispersion"] = lasso.dispersion
+    columns = {plan.terms[j].column for j in np.flatnonzero(lasso.selected)}
+    if not (model := plan.model_of(j for j, t in enumerate(plan.terms) if t.column in columns)):
+        return None
+    require_enough_rows(len(model), rows, sum(each.intercepts for each in at_zero.expansions))
+    problem = Problem(Query(plan, model), state.selections, study.fixed_dispersion, study.level)
+    # A linear model needs one more round, and any other may need several.
+    ends_run = problem.family.is_quadratic and not any(each.sums for each in state.analyses)
+
+    def one_round(query: Query, is_trial: bool) -> Rounds[Answers]:
+        return (yield from ask_for_sums(state, [query], at_a_trial(is_trial), ends_run=ends_run))[0]
+
+    rounds = FitRounds(problem, one_round, state.recording, state.riders, from_zero=True)
+    with rounds.naming_terms():
+        fit = yield from joint.fit_jointly(rounds, at_zero, lasso)
+    return infer(state, fit, robust_law.correct(fit))

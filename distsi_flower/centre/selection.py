@@ -20,14 +20,14 @@ Units = dict[str, list[int]]
 """What enters a model as one, by name: each term, or each column with all its terms."""
 
 
-def choose_model(state: RunState, plan: Plan, selections: Mapping[str, Selection]) -> Query | None:
+def choose_model(state: RunState, plan: Plan) -> Query | None:
     """Return the query that names the model, or None if the model is empty.
 
     A site whose policy allows too few terms sits out, and its selection goes with it.
     """
     study, active = state.study, state.sites
     while True:
-        present = {site: selections[site] for site in active.names}
+        present = state.selections
         if not any(each.selects for each in present.values()):
             require_no_selection(state)
         query = _query(study, plan, present)

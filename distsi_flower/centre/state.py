@@ -15,8 +15,7 @@ from distsi_flower.protocol.sums import SumRequest
 from distsi_flower.protocol.versions import PRESPECIFIED
 from distsi_flower.study import Study
 
-from .absences import warn_of_absences
-from .active_sites import NO_SITE, ActiveSites
+from .active_sites import ActiveSites, warn_of_absences
 
 _MAX_CAUSES = 4
 
@@ -40,7 +39,7 @@ class RunState:
     design: Design = field(default_factory=Design)
     constant_columns: list[str] = field(default_factory=list)
     is_narrowed: bool = False
-    selections: dict[str, Selection] = field(default_factory=dict)
+    enrolled: dict[str, Selection] = field(default_factory=dict)
     roles: dict[tuple[str, tuple[int, ...]], set[Role]] = field(default_factory=dict)
     renewed_keys: dict[str, RunKey] = field(default_factory=dict)
     analyses: list[Analysis[Any]] = field(default_factory=list)
@@ -51,6 +50,11 @@ class RunState:
 
     def settle(self, **keys: object) -> None:
         self.study = self.study.model_copy(update=keys)
+
+    @property
+    def selections(self) -> dict[str, Selection]:
+        """These are the selections of the `enrolled` sites that still take part."""
+        return {site: self.enrolled[site] for site in self.sites.names}
 
     @property
     def selects_nothing(self) -> bool:
@@ -73,12 +77,12 @@ class RunState:
         """The analyses add these sums to the fit's last round."""
         return [rider for each in self.analyses for rider in each.riders]
 
-    def explained(self, error: str) -> str:
-        """An error's text, with what led to it: the sites that left, and any faults in the data."""
-        untold = {site: why for site, why in self.sites.absent.items() if why not in error}
-        if error.startswith(NO_SITE):
-            untold = {}
-        return "\n".join([error, *warn_of_absences(untold)[:_MAX_CAUSES], *self.causes])
-
     def all_warnings(self) -> list[str]:
         return warn_of_absences(self.sites.absent) + self.warnings
+
+    def explained(self, error: str) -> str:
+        """Add to an error what led to it: the sites that left, and any faults in the data."""
+        # If none is left, the error has given all their reasons.
+        absent = self.sites.absent if self.sites.names else {}
+        untold = {site: why for site, why in absent.items() if why not in error}
+        return "\n".join([error, *warn_of_absences(untold)[:_MAX_CAUSES], *self.causes])

@@ -68,8 +68,7 @@ def _roles(study: Study) -> dict[str, str]:
 
 def _preview_as(name: str, study: Study, source: Source, policy: Policy, show: Show) -> None:
     nearest = _nearest_study(study, name)
-    if study.secure_sums:
-        others = (f"{_STAND_IN} {k}" for k in range(1, policy.min_sites))
+    if others := [f"{_STAND_IN} {k}" for k in range(1, study.scope.sites_needed(policy))]:
         nearest = nearest.model_copy(update={"sites": (name, *others)})
     sites = {str(each): Site(str(each), source, policy) for each in nearest.sites}
     sites[name] = Site(name, source, policy, log=_ShownLog(show))

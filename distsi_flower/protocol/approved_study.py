@@ -10,6 +10,7 @@ from pydantic import JsonValue
 
 from distsi_flower.errors import InputError
 from distsi_flower.settings.model_keys import Penalty, Task
+from distsi_flower.settings.policy import Policy
 from distsi_flower.settings.term_keys import of_column
 from distsi_flower.spelling import fold
 from distsi_flower.stats.penalty import MULTIPLIERS
@@ -19,6 +20,9 @@ from .plan import MAX_JOINT_TERMS, Plan, Term
 from .record import RequestRecord
 from .sums import SumRequest
 from .versions import OPTIONAL_KEYS
+
+MASKING = "secure_sums"
+"""A site lists this feature if it can mask its sums."""
 
 _FINGERPRINT_DIGITS = 12
 
@@ -72,13 +76,17 @@ class ApprovedStudy(RequestRecord):
     @property
     def features(self) -> list[str]:
         """Each site needs these features for the study's keys. Its sums may need more."""
-        used = {"selection: joint": self.is_joint, "secure_sums": self.is_secure}
+        used = {"selection: joint": self.is_joint, MASKING: self.is_secure}
         keys = filter(self.task.uses, OPTIONAL_KEYS)
         return [f"family: {self.task.family}", *filter(used.get, used), *keys]
 
     def can_carry(self, kind: type[SumRequest[Any]]) -> bool:
         """Say whether a sum could be sent, which under secure sums it can only if it adds up."""
         return kind.adds_up or not self.is_secure
+
+    def sites_needed(self, policy: Policy) -> int:
+        """Return the fewest sites with which one that has this policy would take part."""
+        return policy.min_sites if self.is_secure else 1
 
     def plan(
         self,

@@ -32,11 +32,10 @@ A transcript holds the sites' features, so an older one replays to the requests 
 
 FEATURES = (
     *(f"family: {name}" for name in FAMILIES),
-    *("method: window", "method: robust", "selection: joint", "secure_sums"),
     *OPTIONAL_KEYS,
     *_NEEDED_BY_NO_STUDY,
 )
-"""A site of this release has these features, and one more for each later kind of sum."""
+"""A site of this release has these features, and those of its sums and of masking."""
 
 
 def lack_in_words(needed: Collection[str], offered: Collection[str]) -> str | None:
@@ -98,7 +97,7 @@ def _statistics(content: dict[str, Any]) -> None:
 
 def _features(content: dict[str, Any]) -> None:
     """The site did answer this study, or refused it for a reason of its own."""
-    content["features"] = [each for each in FEATURES if each not in _NEEDED_BY_NO_STUDY]
+    content["features"] = ["method: window", *(f for f in FEATURES if f not in _NEEDED_BY_NO_STUDY)]
 
 
 def _selection(content: dict[str, Any]) -> None:

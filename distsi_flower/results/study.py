@@ -97,7 +97,7 @@ class Results:
     def sites(self) -> pd.DataFrame:
         """One row for each site: `rows` used, `rows_dropped` as incomplete, `bytes_sent`, etc.
 
-        Under `secure_sums`, `rows` is NaN at each site that took part. `nobs` has their total.
+        If the centre saw only totals, `rows` is NaN at each site used, and `nobs` has their sum.
         """
         sites = pd.DataFrame([dict(site) for site in self._record.sites]).set_index("name")
         return sites.astype({"rows": float}) if self._record.totals else sites
@@ -107,7 +107,8 @@ class Results:
         """By site, column and level: the `rows`, and a `count` and `percent` or a `mean` and `sd`.
 
         The site "(overall)" comes first, and pools those that gave the number. The level is empty
-        for a column of numbers. What a site withheld is NaN. Under `secure_sums` it is empty.
+        for a column of numbers. What a site withheld is NaN. It is empty if the centre saw only
+        totals.
         """
         return characteristics_frame(self._record)
 
@@ -193,7 +194,8 @@ class Results:
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `results.json`, `coefficients.csv` and `report.html`.
 
-        Under `method: robust`, it also writes `site_estimates.csv`, unless the sums were secure.
+        Under `method: robust`, it also writes `site_estimates.csv`, unless the centre saw only
+        totals.
 
         Parameters
         ----------

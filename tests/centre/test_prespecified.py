@@ -6,7 +6,8 @@ import pytest
 from pydantic import ValidationError
 
 from distsi_flower.protocol.plan import Plan
-from distsi_flower.protocol.versions import FEATURES, PRESPECIFIED
+from distsi_flower.protocol.versions import PRESPECIFIED
+from distsi_flower.site.sums import SITE_FEATURES
 from support import (
     FAMILIES,
     converse,
@@ -54,7 +55,7 @@ def test_neither_the_seed_nor_the_order_of_rows_changes_it(keys):
 
 
 def test_an_older_site_still_takes_part_and_the_split_is_admitted(monkeypatch):
-    older = tuple(each for each in FEATURES if each != PRESPECIFIED)
+    older = tuple(each for each in SITE_FEATURES if each != PRESPECIFIED)
     monkeypatch.setattr("distsi_flower.site.site.SITE_FEATURES", older)
     results = fit(hospitals(), seed=3, **FIXED)
     assert "depend a little on `seed`" in warned(results, "older release")

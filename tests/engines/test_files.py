@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from distsi_flower import load_results, load_study
 from distsi_flower.centre.transcript import read_transcript
-from distsi_flower.engines.files import at_centre, exchange_folder, finding, stored_run
+from distsi_flower.engines.files import at_centre, exchange_folder, stored_run
 from distsi_flower.engines.files.at_centre import run_by_files
 from distsi_flower.engines.files.message_file import MessageFile
 from distsi_flower.engines.job import Job
@@ -535,7 +535,7 @@ def test_a_damaged_key_of_a_secure_sum_is_mended_by_the_restart_that_it_advises(
 
 def test_two_first_commands_at_once_begin_one_run(distsi, monkeypatch):
     Consortium(distsi, sites="a")
-    both_looked, stored_runs = threading.Barrier(2), finding.stored_runs
+    both_looked, stored_runs = threading.Barrier(2), stored_run.stored_runs
 
     def look_and_wait_for_the_other(*arguments, **keys):
         runs = stored_runs(*arguments, **keys)
@@ -547,7 +547,7 @@ def test_two_first_commands_at_once_begin_one_run(distsi, monkeypatch):
         job = Job(load_study("study.yaml"))
         return run_by_files(job, CentreFolder(Path("federation")), EXCHANGE, warn=pytest.fail)
 
-    monkeypatch.setattr(finding, "stored_runs", look_and_wait_for_the_other)
+    monkeypatch.setattr(stored_run, "stored_runs", look_and_wait_for_the_other)
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(command, range(2))) == [None, None]
     assert (len(list(state().parent.iterdir())), len(list(EXCHANGE.iterdir()))) == (1, 1)

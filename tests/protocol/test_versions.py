@@ -14,10 +14,11 @@ from distsi_flower.engines.local import carry_rounds
 from distsi_flower.engines.replay import replay
 from distsi_flower.protocol.messages import Describe, Select, Statistics
 from distsi_flower.protocol.plan import Plan, Term
-from distsi_flower.protocol.versions import FEATURES, upgraded
+from distsi_flower.protocol.versions import upgraded
 from distsi_flower.results.study import Results
 from distsi_flower.settings.model_keys import Penalty, Task
 from distsi_flower.site.site import Site
+from distsi_flower.site.sums import SITE_FEATURES
 from distsi_flower.study.sources import site_sources
 from support import NUMBERS, ROOT, converse, distance, hospitals, mutations, write_recorded_study
 
@@ -84,7 +85,7 @@ def lacking(feature, *, refuses=False):
         if refuses:
             reply.update(kind="refusal", error="FederationError", reason="It is malformed.")
         if "features" in reply:
-            reply["features"] = [each for each in FEATURES if each != feature]
+            reply["features"] = [each for each in SITE_FEATURES if each != feature]
 
     return change
 
@@ -129,7 +130,7 @@ def test_a_site_refuses_a_key_that_it_does_not_know_and_says_what_it_knows():
     request["task"]["weights"] = "x0"
     site = Site("a", frame_source(hospitals()["a"]))
     reply = json.loads(site.answer(json.dumps(request).encode()))
-    assert (reply["kind"], tuple(reply["features"])) == ("refusal", FEATURES)
+    assert (reply["kind"], tuple(reply["features"])) == ("refusal", SITE_FEATURES)
 
 
 def test_a_newer_site_takes_part_and_its_new_notice_is_not_lost():

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from distsi_flower import InputError, load_results
-from distsi_flower.centre.absences import warn_of_absences
+from distsi_flower.centre.active_sites import warn_of_absences
 from support import fit, hospitals, methods_of
 
 SECURE = {"selection": "joint", "secure_sums": True, "policy": {"trust_secure_sums": True}}

@@ -8,7 +8,7 @@ import yaml
 from pydantic import BaseModel
 
 from distsi_flower import Study
-from distsi_flower.cli.numbers_sent import numbers_sent
+from distsi_flower.cli.site_approval import numbers_sent
 from distsi_flower.federation.settings import SiteSettings
 from distsi_flower.protocol.messages import REPLIES, Describe, Masked, Selection
 from distsi_flower.protocol.released import contents_of

@@ -35,7 +35,7 @@ ANSWERING = {
     "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton "
     "penalty risk_sets sample separation threads",
 }
-FOR_TEXT_FILES = {"data.reading": "delimited encoding layout"}
+FOR_TEXT_FILES = {"data.reading": "delimited layout"}
 FOR_OTHER_FILES = {"data.reading": "frames sheet times typed workbook"}
 FOR_EACH_WORKBOOK = {"data.reading": "xlsx xls ods"}
 FOR_EACH_SUM = {

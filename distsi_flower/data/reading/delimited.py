@@ -19,9 +19,16 @@ from distsi_flower.stats.arrays import Floats
 
 from ..raw import MAX_LINE_BYTES, RawTable
 from .builder import TableBuilder
-from .encoding import check_line, declared_encoding, survey_text
 from .header import renamed
-from .layout import Layout, find_layout, find_separator, least_columns
+from .layout import (
+    Layout,
+    check_line,
+    declared_encoding,
+    find_layout,
+    find_separator,
+    least_columns,
+    survey_text,
+)
 from .stored import StoredTable
 
 _SAMPLE_CHARACTERS = 2**18

@@ -21,9 +21,8 @@ from distsi_flower.study.sources import site_names
 
 from ..job import Job
 from .exchange_folder import ExchangeFolder, Files
-from .finding import damaged, find_run
 from .message_file import CENTRE, MessageFile, Unusable, digest_of
-from .stored_run import FREE_KEYS, StoredRun
+from .stored_run import FREE_KEYS, StoredRun, damaged, find_run
 
 # `docs/rounds.md` has the counts by family and method.
 USUAL_FOR_A_RUN = "A study usually takes 3 to 8 rounds in all."

@@ -7,7 +7,7 @@ says how to read one. A site imports only the files of the sums that it is asked
 from importlib import import_module
 from typing import Any
 
-from distsi_flower.protocol.approved_study import ApprovedStudy
+from distsi_flower.protocol.approved_study import MASKING, ApprovedStudy
 from distsi_flower.protocol.messages import QueryMessage
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.released import features_of
@@ -27,7 +27,7 @@ SUMS = (
 )
 """Each is the name of a sum and of its file. The approval screen keeps this order."""
 
-SITE_FEATURES = tuple(dict.fromkeys([*FEATURES, *features_of(*SUMS)]))
+SITE_FEATURES = tuple(dict.fromkeys([*FEATURES, *features_of(*SUMS), MASKING]))
 
 
 def sum_named(name: str) -> type[Sum[Any]]:
