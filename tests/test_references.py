@@ -10,7 +10,7 @@ from distsi_flower import analyze, load_study
 from distsi_flower.methods import METHODS
 from distsi_flower.methods.paper import Paper
 from distsi_flower.results.study import record_of
-from distsi_flower.stats import fit as pooled_fit
+from distsi_flower.stats import pooled_fit
 from distsi_flower.stats.estimates import pearson_dispersion
 from distsi_flower.stats.expansion import expand
 from distsi_flower.stats.families import FAMILIES

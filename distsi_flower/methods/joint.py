@@ -98,4 +98,4 @@ def fit_jointly(
 
 
 def _due(at: PooledPoint, before: Round[Answers] | None, steps: int) -> SandwichSum | None:
-    return SandwichSum(inverse=packed(at.inverse)) if at.is_near else None
+    return SandwichSum(inverse=packed(at.inverse)) if at.is_settled else None

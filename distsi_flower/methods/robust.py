@@ -81,11 +81,11 @@ def _due(at: PooledPoint, before: Round[BySite] | None, steps: int) -> Influence
     """Ask for the sandwich if it is time for that, and otherwise for the blocks that it needs."""
     groups = tuple(at.groups.values())
     blocks: list[Floats] | None = None if groups else []
-    if groups and at.is_near and before and (asked := before.asked(InfluencesSum)):
+    if groups and at.is_settled and before and (asked := before.asked(InfluencesSum)):
         # A site that left its blocks out is asked again, unless that round was near the fit.
         is_complete = len(before.answers.of(InfluencesSum)) == len(before.answers.replies)
-        blocks = _blocks(before.answers, asked, at) if is_complete or before.at.is_near else None
-    if at.is_near and blocks is not None:
+        blocks = _blocks(before.answers, asked, at) if is_complete or before.at.is_settled else None
+    if at.is_settled and blocks is not None:
         return InfluencesSum(
             inverse=packed(at.inverse),
             groups=groups,
@@ -96,7 +96,7 @@ def _due(at: PooledPoint, before: Round[BySite] | None, steps: int) -> Influence
             ),
             first_selectors=at.problem.first_selectors,
         )
-    if groups and (at.is_near or steps < _ROUNDS_WITH_BLOCKS):
+    if groups and (at.is_settled or steps < _ROUNDS_WITH_BLOCKS):
         return InfluencesSum(inverse=packed(at.inverse), groups=groups)
     return None
 

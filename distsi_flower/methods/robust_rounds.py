@@ -1,8 +1,8 @@
-"""The robust method's rounds, under either way of selecting: Newton's steps, and then the sandwich.
+"""The robust method takes Newton's steps and then asks for the sandwich, however it selected.
 
-The sandwich needs the fit and the inverse of its information. The centre asks for it at a forecast
-of those, as soon as that is likely to hold. The same round's scores and information check the
-forecast, and give the last Newton step. If it has not held, the rounds go on.
+The sandwich needs the fit and the inverse of its information. The centre asks for it as soon as the
+information has settled. The same round's scores and information check that, and give the last
+Newton step. If it had not settled, the rounds go on.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,8 +18,8 @@ from distsi_flower.site.sums.influences import InfluencesSum
 from distsi_flower.site.sums.sandwich import SandwichSum
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.estimates import SelectedModel, estimate_dispersion
-from distsi_flower.stats.forecast import ForecastFit
-from distsi_flower.stats.linalg import ROUNDING, Factor
+from distsi_flower.stats.linalg import ROUNDING, Factor, matrix_root
+from distsi_flower.stats.pooled_fit import LeapingFit
 from distsi_flower.stats.separation import finite_terms
 
 from .answers import A, Answers
@@ -32,16 +32,16 @@ _RECORDED_INVERSE = 0.05
 
 @dataclass(frozen=True)
 class PooledPoint:
-    """The pooled fit and its information, on the model's terms: as found, or as forecast.
+    """A PooledPoint is the pooled fit, or a step on the way to it, with the latest information.
 
-    A forecast `is_near` if it is likely to hold.
+    It `is_settled` if that information is unlikely to change any more.
     """
 
     problem: Problem
     model: SelectedModel
     point: Floats
     information: Floats
-    is_near: bool = True
+    is_settled: bool = True
 
     @classmethod
     def of(cls, fit: Fit[Answers]) -> "PooledPoint":
@@ -107,9 +107,10 @@ class PooledPoint:
         return np.asarray(scores @ whitener / (np.linalg.norm(scores) or 1))
 
     def _by_model(self, rows: Floats) -> Floats:
-        """The covariance of these combinations of the scores, if the model is right."""
-        size = rows.shape[1]
-        return np.asarray(rows @ self.information[:size, :size] @ rows.T)
+        """Return the covariance of these combinations of the scores, if the model is right."""
+        # Through a root, since the plain product loses every digit for a skewed column's spline.
+        whitened = rows @ matrix_root(self.information[: rows.shape[1], : rows.shape[1]])
+        return np.asarray(whitened @ whitened.T)
 
 
 Kind = TypeVar("Kind", bound=Answers)
@@ -118,7 +119,7 @@ Sandwich = TypeVar("Sandwich", InfluencesSum, SandwichSum)
 
 @dataclass(frozen=True)
 class Round(Generic[A]):
-    """A Round has the `answers` to a request that was made `at` a forecast of the fit."""
+    """A Round has the `answers` to a request that was made `at` a step of the fit."""
 
     at: PooledPoint
     answers: A
@@ -145,12 +146,11 @@ def fit_with_sandwich(
         if not fit.model.reportable.any():
             return fit, None
     else:
-        newton = ForecastFit(first.expansions, fit.model.fitted)
+        newton = LeapingFit(first.expansions, fit.model.fitted)
     while True:
         if newton:
-            ahead = newton.forecast
-            model = replace(fit.model, separated=ahead.separated)
-            at = PooledPoint(problem, model, ahead.point, ahead.information, ahead.is_near)
+            model = replace(fit.model, separated=newton.separated)
+            at = PooledPoint(problem, model, newton.point, newton.information, newton.is_settled)
         more = due(at, last, steps) if at.model.reportable.any() else None
         is_last = more is not None and not more.is_optional
         try:
@@ -164,7 +164,7 @@ def fit_with_sandwich(
         fit, last, steps = replace(fit, last=answers), Round(at, answers), steps + 1
         if newton:
             newton.update(answers.expansions)
-            fit = replace(fit, model=replace(fit.model, separated=newton.forecast.separated))
+            fit = replace(fit, model=replace(fit.model, separated=newton.separated))
         if not newton or rounds.may_stop(is_done=newton.done, is_near=newton.is_near):
             if not fit.model.reportable.any():
                 return fit, None

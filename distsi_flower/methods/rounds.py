@@ -19,7 +19,7 @@ from distsi_flower.protocol.released import as_compute
 from distsi_flower.protocol.sums import Query, SumRequest
 from distsi_flower.site.sums import query_of
 from distsi_flower.site.sums.likelihood import LikelihoodSum
-from distsi_flower.stats import fit as pooled_fit
+from distsi_flower.stats import pooled_fit
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.expansion import Expansion
 from distsi_flower.stats.separation import dominant

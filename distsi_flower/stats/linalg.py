@@ -52,6 +52,13 @@ class Factor:
         return np.asarray(np.sum(self.whiten(np.eye(len(self.kept))) ** 2, axis=0))
 
 
+def matrix_root(matrix: Floats) -> Floats:
+    """Return an R such that RR' is this semi-definite matrix, whatever the units of its terms."""
+    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    values, axes = np.linalg.eigh(matrix / scale / scale[:, None])
+    return np.asarray(scale[:, None] * axes * np.sqrt(np.maximum(values, 0)))
+
+
 def solve_each(matrices: Floats, rights: Floats) -> Floats:
     """Solve a stack of definite systems, without the checks that slow `np.linalg.solve`."""
     solutions = np.empty(rights.shape)

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from distsi_flower import ConvergenceError, InputError
-from distsi_flower.stats import fit as pooled_fit
-from distsi_flower.stats import lasso, newton
+from distsi_flower.stats import lasso, newton, pooled_fit
 from support import FAMILIES, NUMBERS, advised, distance, fit, hospitals, statsmodels_fit
 
 

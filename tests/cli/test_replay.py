@@ -8,7 +8,7 @@ from distsi_flower.engines.job import Job
 from distsi_flower.engines.local import run_locally
 from distsi_flower.engines.replay import replay
 from distsi_flower.results.study import results_of
-from distsi_flower.stats import fit, forecast
+from distsi_flower.stats import pooled_fit
 from support import NUMBERS, distance, hospitals, write_study
 
 
@@ -97,8 +97,20 @@ STUDIES = [
     {"family": "poisson", "selection": "joint", "secure_sums": True},
 ]
 OTHER_SOLVERS = {
-    "hasty": {"CONVERGED": 0.3, "NEGLIGIBLE": 0.002, "_NEAR": 9, "_STEEPEST": -0.75, "_REACH": 2},
-    "fussy": {"CONVERGED": 1e-9, "NEGLIGIBLE": 1e-9, "_NEAR": 0, "_LEAP_TO": 1e-9, "MAX_ROUNDS": 1},
+    "hasty": {
+        "CONVERGED": 0.3,
+        "NEGLIGIBLE": 0.002,
+        "_SETTLED": 9,
+        "_STEEPEST": -0.75,
+        "_REACH": 2,
+    },
+    "fussy": {
+        "CONVERGED": 1e-9,
+        "NEGLIGIBLE": 1e-9,
+        "_SETTLED": 0,
+        "_LEAP_TO": 1e-9,
+        "MAX_ROUNDS": 1,
+    },
 }
 
 
@@ -108,10 +120,7 @@ def test_a_transcript_replays_whatever_the_solvers_constants(tmp_path, monkeypat
     for constants in OTHER_SOLVERS.values():
         with monkeypatch.context() as patch:
             for name, value in constants.items():
-                homes = [module for module in (fit, forecast) if hasattr(module, name)]
-                assert homes, name
-                for module in homes:
-                    patch.setattr(module, name, value)
+                patch.setattr(pooled_fit, name, value)
             results = results_of(replay(path))
         assert (results.rounds, results.warnings) == (expected.rounds, expected.warnings)
         pd.testing.assert_frame_equal(results.table, expected.table, rtol=1e-9)

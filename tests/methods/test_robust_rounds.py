@@ -5,10 +5,12 @@ import pytest
 
 import dense_joint
 import dense_robust
+from distsi_flower.methods.robust_rounds import PooledPoint
+from distsi_flower.stats.estimates import SelectedModel
 from distsi_flower.stats.expansion import expand
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.fit import fit_locally
-from distsi_flower.stats.forecast import ForecastFit
+from distsi_flower.stats.pooled_fit import LeapingFit
 from distsi_flower.stats.sample import Sample
 from splits import coded, held_out
 from support import converse, distance, fit, hospitals
@@ -26,7 +28,7 @@ def levels(events, rows=50):
 def from_zero(part):
     """The fit, after each round."""
     terms = part.x.shape[1]
-    newton = ForecastFit([expand(part, np.zeros(terms))], np.ones(terms, dtype=bool))
+    newton = LeapingFit([expand(part, np.zeros(terms))], np.ones(terms, dtype=bool))
     while not newton.done:
         newton.update([expand(part, newton.point)])
         yield newton
@@ -56,11 +58,9 @@ def densely(tables, family, *, method, selection, **keys):
     return dense_robust.analyze(coded(tables), held_out(tables), **keys)[0]
 
 
-def test_one_step_shows_a_rare_levels_estimate_and_its_information():
+def test_one_step_shows_a_rare_levels_estimate():
     events = np.array([1, 3, 9])
-    forecast = next(from_zero(levels(events))).forecast
-    assert forecast.point == pytest.approx(np.log(events / 5))
-    assert forecast.information == pytest.approx(np.diag(events))
+    assert next(from_zero(levels(events))).point == pytest.approx(np.log(events / 5))
 
 
 def test_a_level_with_no_event_is_separated_and_one_with_one_is_not():
@@ -117,8 +117,18 @@ def test_it_stops_soon_and_near_the_converged_answer(family, selection, events, 
 def test_a_last_round_that_came_too_soon_is_asked_again(selection, monkeypatch):
     tables, keys = with_rare_level("binomial", 1), keys_for("binomial", selection)
     expected = fit(tables, "binomial", **keys)
-    monkeypatch.setattr("distsi_flower.stats.forecast._NEAR_AT_FIRST", np.inf)
-    monkeypatch.setattr("distsi_flower.stats.forecast._NEAR", np.inf)
+    always = property(lambda self: True, lambda self, value: None)
+    monkeypatch.setattr(LeapingFit, "is_settled", always, raising=False)
     extras = [each.extra or {} for each, _ in converse(tables, family="binomial", **keys)[2:]]
     assert sum(bool(each.get("coefficients", each.get("inverse"))) for each in extras) > 1
     assert distance(fit(tables, "binomial", **keys).table, expected.table, LIMITS) < 0.005
+
+
+def test_a_block_of_nearly_collinear_terms_keeps_its_digits_when_it_is_scaled():
+    x = np.vander(np.linspace(1, 2, 200), 6)[:, :-1]
+    root, every = np.linalg.qr(x - x.mean(axis=0), mode="r"), np.ones(5, dtype=bool)
+    at = PooledPoint(None, SelectedModel(every, every, every, ~every), np.zeros(5), root.T @ root)
+    # An inverse that is 1% too large gives a block that is 2.01% too large, in every direction.
+    block = at.block_here(1.01**2 * at.inverse, range(5), 1.01 * at.inverse)
+    assert np.linalg.cond(at.inverse) > 1e9
+    np.testing.assert_allclose(root @ block @ root.T, np.eye(5), atol=1e-3)

@@ -8,6 +8,7 @@ from distsi_flower.protocol.plan import Role
 from distsi_flower.protocol.summaries import unpacked
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.families import FAMILIES
+from distsi_flower.stats.linalg import matrix_root
 
 from .. import reasons
 from ..cohort import Cohort
@@ -82,9 +83,7 @@ def check_inverse(rows: FittedRows, inverse: tuple[float, ...]) -> None:
     """
     size = len(rows.query.model)
     information = np.sum([p.expansion.information[:size, :size] for p in rows.parts.values()], 0)
-    scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
-    values, axes = np.linalg.eigh(information / scale / scale[:, None])
-    root = scale[:, None] * axes * np.sqrt(np.maximum(values, 0))
+    root = matrix_root(information)
     product, (least, most) = root.T @ unpacked(inverse) @ root, _SHARES_OF_INFORMATION
     shares = np.linalg.eigvalsh(product) if np.isfinite(product).all() else np.inf
     if not np.all((shares >= least) & (shares <= most)):
