@@ -261,22 +261,28 @@ class ResultsRecord(_ResultsFile):
         return self.totals.rows if self.totals else sum(site.rows or 0 for site in self.sites)
 
 
-class SiteCheck(BaseModel):
-    """`missing` counts rows by column, most first. `filled` counts the cells that are indicated.
+class SiteCounts(BaseModel):
+    """These counts are from a site's description, and are empty if it sent none.
 
-    A run would be without the site if it `sits_out`. `outlook` says what else its guards may cost.
+    `missing` counts rows by column, and `filled` counts the cells that are indicated.
     """
 
-    name: str
-    rows: int | None
-    rows_dropped: int | None
-    min_patients: int | None
-    missing: dict[str, int]
+    rows: int | None = None
+    rows_dropped: int | None = None
+    min_patients: int | None = None
+    patients: int | None = None
     events: int | None = None
     excluded: ExcludedRows | None = None
+    missing: dict[str, int] = {}
     filled: dict[str, int] = {}
-    sits_out: bool = False
-    outlook: list[str] = []
+
+
+class SiteCheck(SiteCounts):
+    """A run would lack this site if it `sits_out`. `outlook` says what else its guards may cost."""
+
+    name: str
+    sits_out: bool
+    outlook: list[str]
 
 
 class CheckReport(BaseModel):

@@ -7,17 +7,8 @@ from typing import TypeVar
 from distsi_flower.errors import ERRORS, DistSIError, FederationError, InputError
 from distsi_flower.methods.answers import mismatch
 from distsi_flower.phrases import by_reason, quoted
-from distsi_flower.protocol.messages import (
-    REPLIES,
-    Answer,
-    Description,
-    Refusal,
-    Reply,
-    Request,
-    Rounds,
-    Withdrawal,
-    decode,
-)
+from distsi_flower.protocol import messages
+from distsi_flower.protocol.messages import Answer, Description, Refusal, Reply, Request, Rounds
 from distsi_flower.protocol.versions import lack_in_words
 
 A = TypeVar("A", bound=Answer)
@@ -64,7 +55,7 @@ class ActiveSites:
         only: str | None = None,
         *,
         most: int = _MAX_BYTES,
-        stays: Callable[[Withdrawal], bool] = lambda withdrawal: False,
+        stays: Callable[[messages.Withdrawal], bool] = lambda withdrawal: False,
     ) -> Rounds[dict[str, A]]:
         """Run one round, whose replies have at `most` so many bytes. A refusal is raised.
 
@@ -80,11 +71,10 @@ class ActiveSites:
             raise refused(refusals, some_answered=some_answered)
         answers: dict[str, A] = {}
         for site, reply in replies.items():
-            if isinstance(reply, Withdrawal):
-                if stays(reply):
-                    self.declined[site] = reply.reason
-                else:
-                    self.excuse(site, reply.reason)
+            if isinstance(reply, messages.Withdrawal) and stays(reply):
+                self.declined[site] = reply.reason
+            elif isinstance(reply, messages.Withdrawal):
+                self.excuse(site, reply.reason)
             elif isinstance(reply, expected):
                 answers[site] = reply
             else:
@@ -111,11 +101,11 @@ class ActiveSites:
     def _open(self, site: str, data: bytes, most: int) -> Reply:
         if len(data) > most:
             raise mismatch(site, f"is oversized, at {len(data):,} bytes where {most:,} suffice")
-        reply = decode(REPLIES, data, sender=f"Site {site!r}", receiver="the centre")
-        if (
-            not isinstance(reply, Refusal)
-            and self._stamps.setdefault(site, reply.stamp) != reply.stamp
-        ):
+        sender = f"Site {site!r}"
+        reply = messages.decode(messages.REPLIES, data, sender=sender, receiver="the centre")
+        if isinstance(reply, Refusal):
+            return reply
+        if self._stamps.setdefault(site, reply.stamp) != reply.stamp:
             raise FederationError(
                 f"The data or the config of site {site!r} changed during the study. Run the study "
                 "again from the start."
@@ -137,7 +127,8 @@ def _explained(reasons: Mapping[str, str]) -> str:
         f"Site{'s' if len(names) > 1 else ''} {quoted(names)}: {reason}"
         for reason, names in by_reason(reasons).items()
     ]
-    return "\n".join(lines[:_MAX_REASONS] + ["There are more."] * (len(lines) > _MAX_REASONS))
+    more = ["There are more."] if len(lines) > _MAX_REASONS else []
+    return "\n".join(lines[:_MAX_REASONS] + more)
 
 
 def warn_of_absences(reasons: Mapping[str, str]) -> list[str]:

@@ -1,35 +1,48 @@
 """What to change in a study that would lose many of its rows or sites, or cannot select."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from distsi_flower.phrases import counted, exclude_key, quoted
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.settings.policy import Policy
-from distsi_flower.spelling import fold
+from distsi_flower.spelling import first_spellings, fold
 from distsi_flower.study import Study
 from distsi_flower.study.incomplete import dropping_costs_much
 
 from .state import RunState
 
 
-def advise_on_small_sites(state: RunState) -> list[str]:
-    """Under joint selection a site sends a matrix on every candidate, which its policy counts."""
-    terms, policy = len(state.design.terms), Policy()
+def advise_on_losses(state: RunState) -> Iterator[str]:
+    """Say how to keep the sites and rows that a run would lose. A key has a line to itself."""
+    study, terms, policy = state.study, len(state.design.terms), Policy()
     sizes = [
         each.patients or each.rows or 0
         for each in state.descriptions.values()
-        if each.has_enough_rows or state.study.secure_sums
+        if each.has_enough_rows or study.secure_sums
     ]
-    small = sum((policy.max_terms(size) or 0) < terms for size in sizes)
-    if not (state.study.is_joint and small):
-        return []
-    return [
-        f"The default policy asks for {policy.rows_per_term:g} patients for each candidate term, "
-        f"so {small:,} of the {counted(len(sizes), 'site')} that remain would sit out under it. To "
-        "take part, each needs `trust_secure_sums: true` in its policy"
-        + ("." if state.study.secure_sums else ", and the study needs `secure_sums: true`.")
-    ]
+    # Under joint selection a site sends a matrix on every candidate, which its policy counts.
+    if study.is_joint and (small := sum((policy.max_terms(size) or 0) < terms for size in sizes)):
+        yield (
+            f"The default policy asks for {policy.rows_per_term:g} patients for each candidate "
+            f"term, so {small:,} of the {counted(len(sizes), 'site')} that remain would sit out "
+            "under it. To take part, each needs `trust_secure_sums: true` in its policy"
+            + ("." if study.secure_sums else ", and the study needs `secure_sums: true`.")
+        )
+    if costly := _mostly_missing(state):
+        yield (
+            f"Missing in over half the rows of some site: {quoted(costly)}. To keep those rows, "
+            "put this in the study file and check again:"
+        )
+        yield exclude_key(*study.exclude, *costly)
+    if _dropping_costs_much(state):
+        method = "" if study.method == "robust" else ", with `method: robust`"
+        yield (
+            "Many rows are dropped for want of a predictor. To keep them without excluding a "
+            f"column, put this in the study file{method}. It is no cure for confounding by the "
+            "missing values."
+        )
+        yield "incomplete: indicate"
 
 
 def on_trusting_sites(study: Study) -> list[str]:
@@ -41,27 +54,6 @@ def on_trusting_sites(study: Study) -> list[str]:
 def why_each_site_is_needed(study: Study) -> str:
     """Say why the study can never go on without one of its sites. It is blank if it can."""
     return "`secure_sums` cannot go on without a site." if study.secure_sums else ""
-
-
-def advise_exclude(state: RunState) -> list[str]:
-    if not (costly := _mostly_missing(state)):
-        return []
-    return [
-        f"Missing in over half the rows of some site: {quoted(costly)}. To keep those rows, put "
-        "this in the study file and check again:",
-        exclude_key(*state.study.exclude, *costly),
-    ]
-
-
-def advise_indicate(state: RunState) -> list[str]:
-    if not _dropping_costs_much(state):
-        return []
-    method = "" if state.study.method == "robust" else ", with `method: robust`"
-    return [
-        "Many rows are dropped for want of a predictor. To keep them without excluding a column, "
-        f"put this in the study file{method}. It is no cure for confounding by the missing values.",
-        "incomplete: indicate",
-    ]
 
 
 def why_no_site_selects(state: RunState) -> str:
@@ -110,25 +102,19 @@ def why_no_site_selects(state: RunState) -> str:
 
 def _optional(study: Study, columns: Iterable[str]) -> list[str]:
     """Those of these columns that the study could exclude, each once."""
-    needed = study.forced_columns.union(
-        map(fold, chain(study.fixed_columns, *study.built_from().values()))
-    )
-    spellings: dict[str, str] = {}
-    for name in columns:
-        spellings.setdefault(fold(name), name)
-    return [name for key, name in spellings.items() if key not in needed]
+    used = chain(study.fixed_columns, *study.built_from().values())
+    needed = study.forced_columns.union(map(fold, used))
+    return [name for key, name in first_spellings(columns).items() if key not in needed]
 
 
 def _mostly_missing(state: RunState) -> list[str]:
-    return _optional(
-        state.study,
-        (
-            name
-            for each in state.descriptions.values()
-            for name, count in each.missing.items()
-            if 2 * count > (each.rows or 0) + (each.rows_dropped or 0)
-        ),
-    )
+    columns = [
+        name
+        for each in state.descriptions.values()
+        for name, count in each.missing.items()
+        if 2 * count > (each.rows or 0) + (each.rows_dropped or 0)
+    ]
+    return _optional(state.study, columns)
 
 
 def _dropping_costs_much(state: RunState) -> bool:
@@ -154,14 +140,12 @@ def _sparse_columns(state: RunState) -> list[str]:
 
 def _small_groups(table: TableDescription, share: float) -> dict[str, int]:
     """By column, the rows in groups of which a part of this `share` may well get too few."""
-    sizes = {
-        name: [table.filled.get(name, 0), *table.levels.get(name, {}).values()]
-        for name in table.columns
-    }
-    small = {
-        name: sum(size for size in own if size * share < 2 * table.min_patients)
-        for name, own in sizes.items()
-    }
     # In a site this small, every group is.
-    is_tiny = (table.rows or 0) * share < 4 * table.min_patients
-    return {} if is_tiny else {name: rows for name, rows in small.items() if rows}
+    if (table.rows or 0) * share < 4 * table.min_patients:
+        return {}
+    small = {}
+    for name in table.columns:
+        sizes = [table.filled.get(name, 0), *table.levels.get(name, {}).values()]
+        if rows := sum(size for size in sizes if size * share < 2 * table.min_patients):
+            small[name] = rows
+    return small

@@ -1,5 +1,7 @@
 """The describe rounds, in which the sites agree on one design."""
 
+from collections.abc import Iterator
+
 from distsi_flower.design.agreed import Descriptions, agree_on_design, candidate_columns
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted, suggestion
@@ -10,7 +12,6 @@ from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Groups
 
-from .active_sites import ActiveSites
 from .diagnostics import coding, tables, times
 from .selection import group_units
 from .state import RunState
@@ -25,7 +26,7 @@ _TIMES_TO_AN_EVENT = (
 def agree_on_columns(state: RunState) -> Rounds[None]:
     """Have the sites describe their tables, and settle the study's predictors and its design."""
     study, active = state.study, state.sites
-    first = state.descriptions = yield from _describe(Describe(task=study.task), active)
+    first = yield from _describe(state)
     columns = candidate_columns(study, first)
     state.warnings += _warn_of_unknown_names(study, first)
     _check_levels_in_where(first)
@@ -43,8 +44,7 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
         )
         state.settle(predictors=columns)
         study = state.study
-        request = Describe(task=study.task, is_narrowed=state.is_narrowed)
-        state.descriptions = yield from _describe(request, active)
+        yield from _describe(state)
     state.warnings += tables.warn_of_reading(state.descriptions)
     state.warnings += tables.warn_of_markers(study, state.descriptions)
     state.warnings += tables.warn_of_lost_levels(study, state.descriptions)
@@ -89,16 +89,16 @@ def _drop_constants_from_a_fixed_model(state: RunState) -> None:
     """No Lasso could select them, so they must not be the one reason for a split."""
     terms = state.design.terms
     forced = [term for term in terms if term.forced]
-    is_fixed = forced and all(
-        term.forced or term.column in state.constant_columns for term in terms
-    )
-    if is_fixed and state.plan_of(forced).is_prespecified:
+    is_fixed = all(term.forced or term.column in state.constant_columns for term in terms)
+    if forced and is_fixed and state.plan_of(forced).is_prespecified:
         state.design.terms = forced
 
 
-def _describe(request: Describe, active: ActiveSites) -> Rounds[dict[str, TableDescription]]:
-    replies = yield from active.ask(request, Description)
-    return {site: reply.table for site, reply in replies.items()}
+def _describe(state: RunState) -> Rounds[Descriptions]:
+    request = Describe(task=state.study.task, is_narrowed=state.is_narrowed)
+    replies = yield from state.sites.ask(request, Description)
+    state.descriptions = {site: reply.table for site, reply in replies.items()}
+    return state.descriptions
 
 
 def _are_times_to_an_event(descriptions: Descriptions) -> bool:
@@ -111,9 +111,7 @@ def _rows_may_change(description: TableDescription, kept: tuple[str, ...]) -> bo
     """Whether the site might use other rows, given only the `kept` columns."""
     dropped = set(map(fold, description.columns)).difference(map(fold, kept))
     doubts = description.notices.keys() & {"few_missing", "rare_values", "many_indicators"}
-    return bool(dropped) and (
-        bool(doubts) or not dropped.isdisjoint(map(fold, description.missing))
-    )
+    return bool(dropped and (doubts or dropped.intersection(map(fold, description.missing))))
 
 
 def _too_few_rows(description: TableDescription) -> str:
@@ -125,13 +123,11 @@ def _too_few_rows(description: TableDescription) -> str:
     return reason + (remedy if worst else "")
 
 
-def _warn_of_unknown_names(study: Study, descriptions: dict[str, TableDescription]) -> list[str]:
+def _warn_of_unknown_names(study: Study, descriptions: Descriptions) -> Iterator[str]:
     """A slip in `exclude` would leave a column in the model, so a likely one is an error."""
-    nowhere = set.intersection(
-        *(set(each.notices.get("absent", ())) for each in descriptions.values())
-    )
+    absent = (set(each.notices.get("absent", ())) for each in descriptions.values())
+    nowhere = set.intersection(*absent)
     offered = [name for each in descriptions.values() for name in each.columns]
-    warnings = []
     for key, names in study.optional_columns().items():
         unknown = [name for name in names if name in nowhere]
         for name in unknown[:20]:
@@ -140,20 +136,18 @@ def _warn_of_unknown_names(study: Study, descriptions: dict[str, TableDescriptio
                     f"`{key}` names {name!r}, which no site offers.{near} Correct it, or remove it."
                 )
         if unknown:
-            warnings.append(f"`{key}` names {quoted(unknown)}, which no site offers.")
-    return warnings
+            yield f"`{key}` names {quoted(unknown)}, which no site offers."
 
 
 def _check_needed_columns(study: Study, descriptions: Descriptions, kept: tuple[str, ...]) -> None:
     """Say why a column that the model must have was left out, although some site offers it."""
-    offered = {fold(name): name for each in descriptions.values() for name in each.columns}
-    lost = offered.keys() - set(map(fold, kept))
+    offered = {site: set(map(fold, each.columns)) for site, each in descriptions.items()}
+    lost = set().union(*offered.values()).difference(map(fold, kept))
     for key, names in {"always_include": study.always_include, **study.built_from()}.items():
         for name in names:
             if fold(name) not in lost:
                 continue
-            offering = [s for s, d in descriptions.items() if fold(name) in map(fold, d.columns)]
-            lacking = [site for site in descriptions if site not in offering]
+            lacking = [site for site in offered if fold(name) not in offered[site]]
             cause = f"{quoted(lacking)} cannot offer it" if lacking else "it is empty at each"
             raise InputError(
                 f"`{key}` names {name!r}, which is not a predictor at every site: {cause}. "

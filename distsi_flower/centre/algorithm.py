@@ -23,7 +23,7 @@ from distsi_flower.settings.model_keys import Penalty
 
 from .agreement import agree_on_columns
 from .analysis_rounds import choose_analyses, run_analyses
-from .inference import Inference, infer
+from .results import Inference, infer
 from .selection import choose_model, chosen_terms, require_enough_rows
 from .state import RunState
 from .sums import SiteWithdrew, ask_each_site, ask_for_sums, at_a_trial, enrol
@@ -42,9 +42,7 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
     #    `selection: joint`, or if every term is forced, it only says that it takes part.
     plan = state.plan
     state.enrolled = yield from enrol(state, plan)
-    rare = {
-        column for each in state.enrolled.values() for column in each.masked + each.left_out_for
-    }
+    rare = {c for each in state.enrolled.values() for c in each.masked + each.left_out_for}
     state.warnings += warn_of_constants(state, rare)
     choose_analyses(state)
 
@@ -83,13 +81,9 @@ def _from_choices(state: RunState, plan: Plan) -> Rounds[Inference | None]:
     if (query := choose_model(state, plan)) is None:
         return None
     study, method = state.study, METHODS[state.study.method]
-    chosen, is_union = (
-        chosen_terms(study, query.plan, state.selections),
-        study.aggregation == "union",
-    )
-    problem = Problem(
-        query, state.selections, study.fixed_dispersion, study.level, chosen, is_union
-    )
+    chosen = chosen_terms(study, plan, state.selections)
+    is_union, dispersion = study.aggregation == "union", study.fixed_dispersion
+    problem = Problem(query, state.selections, dispersion, study.level, chosen, is_union)
 
     def one_round(query: Query, is_trial: bool) -> Rounds[BySite]:
         return (yield from ask_each_site(state, [query], at_a_trial(is_trial)))[0]

@@ -13,7 +13,7 @@ from distsi_flower.protocol.released import features_of
 from distsi_flower.protocol.sums import Query
 from distsi_flower.protocol.versions import COMPUTE
 
-from .inference import Inference
+from .results import Inference
 from .state import RunState
 from .sums import ask_for_sums
 

@@ -9,10 +9,10 @@ from distsi_flower.protocol.versions import REHEARSAL
 from distsi_flower.record import CheckReport, SiteCheck
 from distsi_flower.report.flow import reasons_to_leave_out
 
-from .advice import advise_exclude, advise_indicate, advise_on_small_sites, on_trusting_sites
+from .advice import advise_on_losses, on_trusting_sites
 from .agreement import agree_on_columns
 from .diagnostics.coding import warn_of_constants
-from .results import excluded_rows, knots
+from .results import counts_of, knots
 from .selection import require_no_selection
 from .state import RunState
 
@@ -38,24 +38,15 @@ def check_study(state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
 
 
 def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | None) -> CheckReport:
-    sites = []
-    for site in sorted([*state.sites.names, *state.sites.absent]):
-        description = state.descriptions.get(site)
-        missing = description.missing if description else {}
-        sites.append(
-            SiteCheck(
-                name=site,
-                rows=description.rows if description else None,
-                rows_dropped=description.rows_dropped if description else None,
-                min_patients=description.min_patients if description else None,
-                events=description.events if description else None,
-                excluded=excluded_rows(description),
-                filled=description.filled if description else {},
-                missing=dict(sorted(missing.items(), key=lambda entry: -entry[1])),
-                sits_out=site in state.sites.absent,
-                outlook=list(_in_words(state, site, outlooks[site])) if site in outlooks else [],
-            )
+    sites = [
+        SiteCheck(
+            name=site,
+            sits_out=site in state.sites.absent,
+            outlook=list(_in_words(state, site, outlooks[site])) if site in outlooks else [],
+            **dict(counts_of(state, site)),
         )
+        for site in sorted([*state.sites.names, *state.sites.absent])
+    ]
     present = [site for site in state.descriptions if site not in state.sites.absent]
     uneven = {
         f"{column}={level.name}": lacking
@@ -74,7 +65,7 @@ def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | Non
         warnings=[] if problem else state.all_warnings() + _warn_of_rare_values(state, outlooks),
         # One file was written in one way, though its sites may differ.
         sites_agree=state.is_one_file or not state.disagreements,
-        advice=[*advise_on_small_sites(state), *advise_exclude(state), *advise_indicate(state)],
+        advice=list(advise_on_losses(state)),
         problem=problem,
     )
 

@@ -1,6 +1,6 @@
 """The Coordinator: asks every site the same question each round, and keeps the record of it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -22,7 +22,7 @@ from .active_sites import ActiveSites
 from .advice import why_each_site_is_needed
 from .algorithm import run_study
 from .check import check_study
-from .results import Traffic, build_results
+from .results import build_results
 from .state import RunState
 from .transcript import Answered, Asked, Chose, Closed, Opening, Sink, Transcript
 
@@ -93,30 +93,24 @@ class Coordinator:
         """Put a reply in the transcript at once, before the round is over."""
         if self._sink and site not in self._heard:
             self._heard.add(site)
-            self._write(
-                Answered(round=self.round, site=site, message=reply.decode(errors="replace"))
-            )
+            message = reply.decode(errors="replace")
+            self._write(Answered(round=self.round, site=site, message=message))
 
     def receive(self, replies: Mapping[str, bytes]) -> None:
         """End the round. A site with no reply has failed."""
-        self._end_round(replies, lambda reply: reply)
-
-    def _end_round(self, replies: Mapping[str, bytes], read: Callable[[bytes], bytes]) -> None:
         replies = {site: replies[site] for site in self.sites if site in replies}
         silent = [site for site in self.sites if site not in replies]
         for site, reply in replies.items():
             self.hear(site, reply)
             self._bytes_sent[site] += len(reply)
-        replies = {site: read(reply) for site, reply in replies.items()}
+        if self._recording.is_replaying:
+            replies = {site: upgraded(reply) for site, reply in replies.items()}
         if silent and (self._study.on_site_failure == "stop" or not replies):
+            may_continue = replies and not why_each_site_is_needed(self._study)
             raise FederationError(
                 f"No reply came from {quoted(silent)} in round {self.round}. Check that each is "
                 "running and connected, and run the study again"
-                + (
-                    ", or set `on_site_failure: continue`."
-                    if replies and not why_each_site_is_needed(self._study)
-                    else "."
-                )
+                + (", or set `on_site_failure: continue`." if may_continue else ".")
             )
         if self.request and self._study.on_site_failure == "continue":
             self._answered.append((self.request, replies))
@@ -139,7 +133,7 @@ class Coordinator:
         self._recording.is_replaying = True
         for replies in transcript.rounds:
             self.check_request()
-            self._end_round(replies, upgraded)
+            self.receive(replies)
         self._recording.is_replaying = False
 
     def check_request(self) -> None:
@@ -171,9 +165,8 @@ class Coordinator:
         study = self._study
         needed = study.scope.features + features_of(*(k.name for k in METHODS[study.method].sums))
         sites = ActiveSites(self._bytes_sent, study.scope.fingerprint, needed, self._stamps)
-        self.state = RunState(
-            self._asked, sites, self._recording, isinstance(study.sites, SplitFile)
-        )
+        is_one_file = isinstance(study.sites, SplitFile)
+        self.state = RunState(self._asked, sites, self._recording, is_one_file)
         for site, reason in self._failed.items():
             self.state.sites.excuse(site, reason)
         self._rounds = self._run()
@@ -183,8 +176,7 @@ class Coordinator:
         if self._only_check:
             return (yield from check_study(self.state, rehearses=self._rehearses))
         inference = yield from run_study(self.state)
-        traffic = Traffic(self.round, self._bytes_sent)
-        return build_results(self._study, self.state, inference, traffic)
+        return build_results(self._study, self.state, inference, self.round, self._bytes_sent)
 
     def _advance(self, replies: Mapping[str, bytes]) -> None:
         self._recording.requests = self._recorded[self.round :]

@@ -30,9 +30,10 @@ def choose_model(state: RunState, plan: Plan) -> Query | None:
         present = state.selections
         if not any(each.selects for each in present.values()):
             require_no_selection(state)
-        query = _query(study, plan, present)
-        if query is None:
+        selected = chosen_terms(study, plan, present)
+        if not (model := plan.model_of(aggregate(study, plan, selected) if selected else ())):
             return None
+        query = Query(plan, model, tuple(sorted(set().union(*selected.values()).difference(model))))
         size = len(query.columns)
         limits = {
             site: each.max_terms
@@ -78,20 +79,10 @@ def chosen_terms(
 
 
 def _units(study: Study, plan: Plan) -> Units:
-    is_whole = study.method == "robust"
     units: Units = {}
     for j, term in enumerate(plan.terms):
-        units.setdefault(term.column if is_whole else term.name, []).append(j)
+        units.setdefault(term.column if study.method == "robust" else term.name, []).append(j)
     return units
-
-
-def _query(study: Study, plan: Plan, selections: Mapping[str, Selection]) -> Query | None:
-    selected = chosen_terms(study, plan, selections)
-    model = plan.model_of(aggregate(study, plan, selected) if selected else ())
-    if not model:
-        return None
-    others = tuple(sorted(set().union(*selected.values()).difference(model)))
-    return Query(plan, model, others)
 
 
 def require_no_selection(state: RunState) -> None:

@@ -10,19 +10,8 @@ from distsi_flower.errors import FederationError, InputError
 from distsi_flower.methods.answers import Answers, BySite, Totals, mismatch
 from distsi_flower.methods.rounds import SitesDeclined
 from distsi_flower.phrases import quoted
-from distsi_flower.protocol import totals
-from distsi_flower.protocol.messages import (
-    Answer,
-    Compute,
-    Computed,
-    Masked,
-    Rounds,
-    Select,
-    Selection,
-    Statistics,
-    Summaries,
-    Withdrawal,
-)
+from distsi_flower.protocol import messages, totals
+from distsi_flower.protocol.messages import Compute, Masked, Rounds, Select, Selection, Statistics
 from distsi_flower.protocol.peers import Peer, Peers
 from distsi_flower.protocol.plan import Plan, Role
 from distsi_flower.protocol.released import contents_of, in_oldest_form
@@ -36,11 +25,11 @@ from .state import RunState
 
 _BYTES_FOR_WORDS = 2**16
 _BYTES_PER_NUMBER = 30
-
-Reply = TypeVar("Reply", bound=Answer)
-Stays = Callable[[Withdrawal], bool]
-"""This says whether a site that declines a round stays in the study."""
 _LARGEST = 1e250
+
+Reply = TypeVar("Reply", bound=messages.Answer)
+Stays = Callable[[messages.Withdrawal], bool]
+"""This says whether a site that declines a round stays in the study."""
 
 
 class SiteWithdrew(Exception):
@@ -61,7 +50,10 @@ def enrol(state: RunState, plan: Plan) -> Rounds[dict[str, Selection]]:
     )
     selections = yield from state.sites.ask(select, Selection)
     for site, selection in selections.items():
-        check_selection(site, selection, plan)
+        if any(term >= len(plan.terms) for term in selection.terms):
+            raise mismatch(site, "selects a term that is not in the design")
+        if selection.terms and not selection.selects:
+            raise mismatch(site, "selects terms with no rows")
     return selections
 
 
@@ -91,7 +83,8 @@ def ask_each_site(state: RunState, queries: Sequence[Query], stays: Stays) -> Ro
     """Ask these queries in one round, for each site's own sums."""
     request = _request(queries)
     most = _BYTES_PER_NUMBER * size_of([query.shapes(selects=True) for query in queries])
-    expected: type[Computed | Summaries] = Computed if isinstance(request, Compute) else Summaries
+    expected: type[messages.Computed | messages.Summaries]
+    expected = messages.Computed if isinstance(request, Compute) else messages.Summaries
     replies = yield from _ask(state, request, expected, most, stays)
     contents = {site: contents_of(reply, request) for site, reply in replies.items()}
     if short := [site for site in contents if len(contents[site]) != len(queries)]:
@@ -101,7 +94,7 @@ def ask_each_site(state: RunState, queries: Sequence[Query], stays: Stays) -> Ro
         for k, query in enumerate(queries)
     ]
     for answers in found:
-        check_likelihood(answers, state)
+        _check_likelihood(answers, state)
     return found
 
 
@@ -109,10 +102,9 @@ def _request(
     queries: Sequence[Query], peers: Peers | None = None, *, ends_run: bool = False
 ) -> Statistics | Compute:
     asked = tuple(query.message() for query in queries)
-    request = Compute.model_construct(
-        plan=queries[0].plan, queries=asked, peers=peers, ends_run=ends_run
+    return in_oldest_form(
+        Compute.model_construct(plan=queries[0].plan, queries=asked, peers=peers, ends_run=ends_run)
     )
-    return in_oldest_form(request)
 
 
 def _ask(
@@ -153,14 +145,7 @@ def at_a_trial(is_trial: bool) -> Stays:
     return lambda withdrawal: is_trial and withdrawal.is_for_the_point
 
 
-def check_selection(site: str, selection: Selection, plan: Plan) -> None:
-    if any(term >= len(plan.terms) for term in selection.terms):
-        raise mismatch(site, "selects a term that is not in the design")
-    if selection.terms and not selection.selects:
-        raise mismatch(site, "selects terms with no rows")
-
-
-def check_likelihood(answers: BySite, state: RunState) -> None:
+def _check_likelihood(answers: BySite, state: RunState) -> None:
     """Check each part's summary, and that a site's parts are those that first answered."""
     query, selections, sent = answers.query, state.selections, dict[str, dict[Role, int]]()
     for (site, role), part in answers.messages.items():
@@ -205,10 +190,7 @@ def _is_semi_definite(information: Floats) -> bool:
     if information[variances <= 0].any():
         return False
     # With each variance raised by a hair, a semi-definite matrix has a Cholesky factor.
-    try:
-        factor = np.linalg.cholesky(
-            information + np.diag(np.where(variances > 0, 1e-8 * variances, 1))
-        )
-    except np.linalg.LinAlgError:
-        return False
-    return bool(np.isfinite(factor).all())
+    raised = information + np.diag(np.where(variances > 0, 1e-8 * variances, 1))
+    with suppress(np.linalg.LinAlgError):
+        return bool(np.isfinite(np.linalg.cholesky(raised)).all())
+    return False

@@ -229,9 +229,8 @@ def _values_by_site(
                 values.setdefault(fold(name), {})[site] = frozenset(map(str, codes))
     for column, levels in design.levels.items():
         for site in values.get(fold(column), ()):
-            values[fold(column)][site] = frozenset(
-                each.name for each in levels if site in each.sites
-            )
+            names = (level.name for level in levels if site in level.sites)
+            values[fold(column)][site] = frozenset(names)
     return values
 
 

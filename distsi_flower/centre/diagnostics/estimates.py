@@ -1,7 +1,6 @@
 """Warnings about the fit: the parts used, the sites' differences, and doubtful estimates."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -12,21 +11,15 @@ from distsi_flower.methods.answers import Answers, BySite
 from distsi_flower.methods.base import Correction
 from distsi_flower.methods.fit import Fit, Problem
 from distsi_flower.phrases import placed, quoted
+from distsi_flower.protocol.plan import Term
 from distsi_flower.report.flow import reasons_to_leave_out
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Floats, Mask
-from distsi_flower.stats.estimates import Estimates, SelectedModel
+from distsi_flower.stats.arrays import Mask
+from distsi_flower.stats.estimates import Estimates
 from distsi_flower.stats.separation import nearly_separating
 
 from ..state import RunState
-
-_NOTHING_SELECTED = (
-    "{who} any predictor, so there is nothing to estimate. A lower `penalty`, such as "
-    "`{{multiplier: 0.5}}`, selects more, and `always_include` keeps a predictor whatever the "
-    "Lasso does. The intervals do not allow for trying several penalties, so report any that you "
-    "tried."
-)
 
 _MIN_ROWS_PER_TERM = 10
 _MAX_SPREAD = 10
@@ -47,7 +40,12 @@ def warn_of_no_model(state: RunState) -> Iterator[str]:
         yield "The `aggregation` rule kept none of the sites' choices, so nothing is estimated."
     else:
         who = "No site selected" if state.plan.sites_select else "The Lasso did not select"
-        yield _NOTHING_SELECTED.format(who=who)
+        yield (
+            f"{who} any predictor, so there is nothing to estimate. A lower `penalty`, such as "
+            "`{multiplier: 0.5}`, selects more, and `always_include` keeps a predictor whatever "
+            "the Lasso does. The intervals do not allow for trying several penalties, so report "
+            "any that you tried."
+        )
 
 
 def warn_of_parts(state: RunState) -> Iterator[str]:
@@ -94,7 +92,7 @@ def warn_of_summaries(fit: Fit[Answers], descriptions: Descriptions) -> Iterator
                 f"The held-out rows of {quoted(sites)} are not used, because the selected terms "
                 "would single out a patient among them."
             )
-        yield from _warn_of_sites_spreads(fit.problem, fit.model, last, descriptions)
+        yield from _warn_of_spreads(fit, last, descriptions)
     if rows < _MIN_ROWS_PER_TERM * len(terms):
         yield (
             f"There are only {rows} rows for {len(terms)} terms. The intervals rest on "
@@ -102,9 +100,8 @@ def warn_of_summaries(fit: Fit[Answers], descriptions: Descriptions) -> Iterator
         )
 
 
-def _warn_of_sites_spreads(
-    problem: Problem, model: SelectedModel, last: BySite, descriptions: Descriptions
-) -> Iterator[str]:
+def _warn_of_spreads(fit: Fit[Answers], last: BySite, descriptions: Descriptions) -> Iterator[str]:
+    problem, model = fit.problem, fit.model
     rows, information = np.array(list(last.rows.values())), last.information_by_site
     is_about_gaps = _is_about_gaps(problem, last, descriptions)
     if (constant := (information == 0) & model.fitted & ~is_about_gaps).any():
@@ -115,7 +112,9 @@ def _warn_of_sites_spreads(
     zero_one = set.intersection(*(set(map(fold, descriptions[s].zero_one)) for s in last.replies))
     skipped = zero_one | {fold(term.column) for term in problem.terms if term.knots}
     is_number = [t.is_measurement and fold(t.column) not in skipped for t in problem.terms]
-    if (odd := _has_other_units(information / rows[:, None]) & is_number & model.reportable).any():
+    per_row = information / rows[:, None]
+    least = np.where(per_row > 0, per_row, np.inf).min(axis=0)
+    if (odd := (per_row > _MAX_SPREAD**2 * least) & is_number & model.reportable).any():
         yield (
             f"The spread of {problem.places(last, odd)} is over {_MAX_SPREAD} times that at "
             "another site. Check that the sites use the same units, and that no code such as 999 "
@@ -133,15 +132,11 @@ def _is_about_gaps(problem: Problem, last: BySite, descriptions: Descriptions) -
     factors = [term.sources for term in problem.terms]
     columns = list({factor.column for each in factors for factor in each})
     seen = dict(zip(columns, views(columns, descriptions), strict=True))
-    return np.array(
-        [
-            [
-                any(f.level == MISSING or not seen[f.column][site].observed for f in each)
-                for each in factors
-            ]
-            for site in last.replies
-        ]
-    )
+
+    def is_gap(factor: Term, site: str) -> bool:
+        return factor.level == MISSING or not seen[factor.column][site].observed
+
+    return np.array([[any(is_gap(f, s) for f in each) for each in factors] for s in last.replies])
 
 
 def warn_of_slopes(fit: Fit[Answers]) -> Iterator[str]:
@@ -160,41 +155,22 @@ def warn_of_slopes(fit: Fit[Answers]) -> Iterator[str]:
         )
 
 
-def _has_other_units(information_per_row: Floats) -> Mask:
-    """Both (sites, terms)."""
-    least = np.where(information_per_row > 0, information_per_row, np.inf).min(axis=0)
-    return np.asarray(information_per_row > _MAX_SPREAD**2 * least)
-
-
-def _warn_of_near_separation(
-    fit: Fit[Answers], steep: Mask, *, trusts_splitting: bool
-) -> Iterator[str]:
-    if steep.any():
-        yield (
-            f"The outcome is nearly decided (separated) by {fit.problem.names(steep)}. The "
-            "correction for selection fails there, so do not use the corrected numbers. "
-            + ("Splitting's intervals are valid. " if trusts_splitting else "")
-            + "A predictor that strong is selected in any sample, so you may "
-            + ("also " if trusts_splitting else "")
-            + "list it under `always_include`. If it was derived from the outcome, use `exclude`."
-        )
-
-
-class Doubts(NamedTuple):
-    """The `terms` whose corrected estimates should not be quoted, with `warnings` on them."""
-
-    terms: Mask
-    warnings: list[str]
-
-
 def doubtful_corrections(
     fit: Fit[Answers], correction: Correction, naive: Estimates, splitting: Estimates, among: Mask
-) -> Doubts:
+) -> tuple[Mask, list[str]]:
     """Look `among` these terms. A sandwich takes the naive fit's place."""
     model, corrected, sandwich = fit.model, correction.estimates, correction.sandwich
     parts = list(fit.last.parts.values()) if isinstance(fit.last, BySite) else []
     steep = nearly_separating(parts, model.reportable & ~model.forced & among)
-    warnings = list(_warn_of_near_separation(fit, steep, trusts_splitting=not sandwich))
+    warnings = []
+    if steep.any():
+        valid, also = ("", "") if sandwich else ("Splitting's intervals are valid. ", "also ")
+        warnings.append(
+            f"The outcome is nearly decided (separated) by {fit.problem.names(steep)}. The "
+            f"correction for selection fails there, so do not use the corrected numbers. {valid}"
+            f"A predictor that strong is selected in any sample, so you may {also}list it under "
+            "`always_include`. If it was derived from the outcome, use `exclude`."
+        )
     plain = sandwich or naive
     is_far = np.abs(corrected.values - plain.values) > _FAR_FROM_NAIVE * plain.std_errors
     gap = np.abs(corrected.values - splitting.values)
@@ -210,4 +186,4 @@ def doubtful_corrections(
             "selection is allowed for, as when sites are small or few rows are held out. Do not "
             f"quote the estimate. {remedy}"
         )
-    return Doubts(steep | far, warnings)
+    return steep | far, warnings

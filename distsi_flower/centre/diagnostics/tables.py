@@ -227,10 +227,8 @@ def _warn_of_clusters(descriptions: Descriptions) -> Iterator[str]:
 
 
 def warn_of_lost_levels(study: Study, descriptions: Descriptions) -> Iterator[str]:
-    reasons: dict[str, list[str]] = {}
-    for site, each in descriptions.items():
-        for lost in each.lost_levels:
-            reasons.setdefault(loss_in_words(study, lost), []).append(site)
+    losses = [(lost, site) for site, each in descriptions.items() for lost in each.lost_levels]
+    reasons = grouped((loss_in_words(study, lost), site) for lost, site in losses)
     for reason, sites in list(reasons.items())[:_MAX_LOSSES]:
         yield f"At {quoted(sites)}{',' if len(sites) == 1 else ':'} {reason}."
 

@@ -5,7 +5,6 @@ change what the stand-ins compare. If a level goes, it becomes a second referenc
 goes, a main effect no longer holds where its label says.
 """
 
-import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
@@ -15,7 +14,7 @@ import numpy as np
 
 from distsi_flower.methods.answers import Answers
 from distsi_flower.methods.fit import Fit
-from distsi_flower.phrases import quoted
+from distsi_flower.phrases import as_yaml, quoted
 from distsi_flower.protocol.plan import Term
 from distsi_flower.record import MISLABELLED
 from distsi_flower.settings.term_keys import MISSING
@@ -171,9 +170,8 @@ def _remedy(fit: Fit[Answers], statuses: Mapping[int, str], relabelling: Mapping
     terms = fit.problem.terms
     for j, own in relabelling.items():
         related = {each.column for each in (terms[j], *terms[j].factors)}
-        if others := dict.fromkeys(
-            t.column for t in compress(terms, own) if t.column not in related
-        ):
+        columns = dict.fromkeys(term.column for term in compress(terms, own))
+        if others := [column for column in columns if column not in related]:
             return (
                 f"Here {terms[j].column!r} also repeats some of what is in {quoted(others)}, as a "
                 "finer category does a coarser one. Keep one or the other in the study."
@@ -192,11 +190,8 @@ def _better_references(
         if factors := terms[j].factors:
             # A main effect is lacking where the other column is at its reference.
             lacking = {term.column for term in compress(terms, own)}
-            choices = [
-                f
-                for f, other in zip(factors, factors[::-1], strict=True)
-                if other.column in lacking
-            ]
+            pairs = zip(factors, factors[::-1], strict=True)
+            choices = [factor for factor, other in pairs if other.column in lacking]
         else:
             usable = [k for k in (j, *np.flatnonzero(own).tolist()) if statuses[k] != _SEPARATES]
             choices = [terms[k] for k in usable if terms[k].column == terms[j].column]
@@ -210,7 +205,7 @@ def _with_references(fit: Fit[Answers], changes: Mapping[str, str]) -> str:
     """The study's `reference` key with these changes."""
     stated, changed = fit.problem.query.plan.task.reference, set(map(fold, changes))
     kept = {column: level for column, level in stated.items() if fold(column) not in changed}
-    return f"reference: {json.dumps(kept | dict(changes), ensure_ascii=False)}"
+    return f"reference: {as_yaml(kept | dict(changes))}"
 
 
 def _warn_of_separation(
