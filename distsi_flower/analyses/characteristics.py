@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import product
 
 import pandas as pd
 
@@ -14,13 +15,8 @@ from distsi_flower.record import Cell, Characteristic, Characteristics, ResultsR
 from distsi_flower.report.procedure import TOTALS_FOR_CHARACTERISTICS
 from distsi_flower.report.section import Section, Table
 from distsi_flower.settings.term_keys import MISSING
-from distsi_flower.site.sums.moments import (
-    MAX_COLUMNS,
-    MomentsReply,
-    MomentsSum,
-    characterised_columns,
-    decimals_of,
-)
+from distsi_flower.site.sums import moments
+from distsi_flower.site.sums.moments import MomentsReply, MomentsSum, decimals_of
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
 
@@ -30,8 +26,6 @@ _OVERALL = "(overall)"
 _SITES_ACROSS = 5
 _UNKNOWN = "\N{EN DASH}"
 _PARTIAL = "\N{DAGGER}"
-
-Views = Mapping[str, ColumnView]
 
 
 class TableOfCharacteristics(Analysis[Characteristics]):
@@ -51,10 +45,8 @@ class TableOfCharacteristics(Analysis[Characteristics]):
         sent = BySite.read(query, contents, selections).of(MomentsSum)
         rows = {site: each.rows or 0 for site, each in descriptions.items()}
         guarded = {site for site, each in descriptions.items() if "rare_values" in each.notices}
-        candidates = dict.fromkeys(
-            term.column for term in findings.design.terms if not term.factors
-        )
-        described = set(characterised_columns(findings.plan))
+        candidates = dict.fromkeys(t.column for t in findings.design.terms if not t.factors)
+        described = set(moments.characterised_columns(findings.plan))
         columns = [column for column in candidates if column in described]
         lines = list(_outcome(findings, rows, sent))
         for column, at_sites in zip(columns, views(columns, descriptions), strict=True):
@@ -108,7 +100,7 @@ def _outcome(
 def _predictor(
     findings: Described,
     column: str,
-    at_sites: Views,
+    at_sites: Mapping[str, ColumnView],
     sent: Mapping[str, MomentsReply],
     guarded: Collection[str],
 ) -> Iterator[Characteristic]:
@@ -189,12 +181,11 @@ def _means(column: str, cells: dict[str, Cell]) -> Characteristic:
 
 
 def characteristics_frame(record: ResultsRecord) -> pd.DataFrame:
-    found = record.characteristics
-    cells = [
-        (_OVERALL if site is None else site, line.column, line.level or "", *_numbers(line, site))
-        for site in ((None, *found.rows) if found else ())
-        for line in (found.lines if found else ())
-    ]
+    found, cells = record.characteristics, []
+    for site, line in product((None, *found.rows), found.lines) if found else ():
+        cell = _cell(line, site)
+        numbers = (cell.rows, cell.count, cell.mean, cell.sd) if cell else (None,) * 4
+        cells.append((_OVERALL if site is None else site, line.column, line.level or "", *numbers))
     names = ["site", "column", "level", "rows", "count", "mean", "sd"]
     frame = pd.DataFrame(cells, columns=names).set_index(names[:3]).astype(float)
     frame.insert(2, "percent", 100 * frame["count"] / frame["rows"])
@@ -203,11 +194,6 @@ def characteristics_frame(record: ResultsRecord) -> pd.DataFrame:
 
 def _cell(line: Characteristic, site: str | None) -> Cell | None:
     return line.overall if site is None else line.sites.get(site)
-
-
-def _numbers(line: Characteristic, site: str | None) -> tuple[float | None, ...]:
-    cell = _cell(line, site)
-    return (cell.rows, cell.count, cell.mean, cell.sd) if cell else (None,) * 4
 
 
 def _table(record: ResultsRecord, found: Characteristics, sites: Sequence[str | None]) -> Table:
@@ -287,6 +273,6 @@ def _notes(record: ResultsRecord, found: Characteristics) -> Iterator[str]:
         yield "The sites sent no means, so the table has only what their descriptions count."
     if found.columns_omitted:
         yield (
-            f"The table omits {counted(found.columns_omitted, 'column')}. With over {MAX_COLUMNS} "
-            "candidates, it describes only those that are always included."
+            f"The table omits {counted(found.columns_omitted, 'column')}. With over "
+            f"{moments.MAX_COLUMNS} candidates, it describes only those that are always included."
         )

@@ -101,10 +101,9 @@ def _agree(
     def cohorts() -> Iterator[tuple[str, Cohort]]:
         # A site with too few rows may stay in a study that needs only totals over the sites.
         for name in state.sites.names:
-            if not state.descriptions[name].has_enough_rows:
-                continue
-            table = StudyTable(tables[name](text_columns(study)), state.plan.task, _OPEN)
-            yield name, Cohort(table, table.complete)
+            if state.descriptions[name].has_enough_rows:
+                table = StudyTable(tables[name](text_columns(study)), state.plan.task, _OPEN)
+                yield name, Cohort(table, table.complete)
 
     return state, cohorts()
 

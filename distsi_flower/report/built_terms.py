@@ -54,11 +54,8 @@ def _at_zero(record: ResultsRecord, column: str) -> str:
     if (reference := of_column(record.references, column)) is not None:
         return f"{column} = {reference}"
     scale, knots = record.study.scale_of(column), of_column(record.knots, column)
-    if (
-        knots
-        and fold(column) not in map(fold, record.local_splines)
-        and scale.apply(np.array(knots[0])) < 0
-    ):
+    is_local = fold(column) in map(fold, record.local_splines)
+    if knots and not is_local and scale.apply(np.array(knots[0])) < 0:
         return f"each term of {column} = 0"
     return f"{column} = {number_text(scale.undo(np.array(0.0)).item())}"
 
@@ -140,33 +137,32 @@ def scale_sentences(task: Task) -> list[str]:
     return [f"We entered {joined(labels)}."] if labels else []
 
 
-def term_sentences(record: ResultsRecord) -> list[str]:
+def term_sentences(record: ResultsRecord) -> Iterator[str]:
     """For the methods paragraph: how the candidate terms were built."""
     study = record.study
-    sentences = scale_sentences(study)
+    yield from scale_sentences(study)
     for column, knots in record.knots.items():
         is_placed = isinstance(of_column(study.splines, column), int)
-        sentences.append(
+        yield (
             f"The effect of {column} was a restricted cubic spline with knots at "
             + knots_text(knots)
             + (", placed from the sites' coarse quantiles." if is_placed else ".")
         )
     if record.local_splines:
-        sentences.append(
+        yield (
             f"The terms for {joined(record.local_splines)} each bent over three knots alone, which "
             "gives the same curves as the usual terms, and suits a skewed column."
         )
     if pairs := [" with ".join(pair) for pair in study.interactions]:
-        sentences.append(
+        yield (
             f"The candidates included the interaction of {' and that of '.join(pairs)}. An "
             "interaction entered only with both its main effects."
         )
     if study.keeps_incomplete:
         fills = [f"{column} {number_text(value)}" for column, value in record.fills.items()]
-        sentences.append(
+        yield (
             "Missing predictors were handled by the missing-indicator method: a missing category "
             "was a level of its own, and a missing number took one fixed value"
             + (f" ({', '.join(fills)})" if fills else "")
             + " with an indicator. This does not remove confounding by the missing values."
         )
-    return sentences

@@ -1,6 +1,6 @@
 """How `distsi check` shows what it finds."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from rich.console import Group, RenderableType
 from rich.table import Table
@@ -13,33 +13,23 @@ from .flow import MAX_SITES_LISTED, count_text
 from .terminal import plain, text_table, warning_lines
 
 _MAX_COLUMNS = 6
-_MAX_LEVELS = 20
+_MAX_ROWS = 20
+
+_Pair = tuple[str, str]
 
 
 def render_check(report: CheckReport) -> Group:
     blocks: list[RenderableType] = [_rows_table(report)]
     if report.criteria:
         blocks += ["", _criteria_table(report)]
-    outlooks = by_reason({s.name: " ".join(s.outlook) for s in report.sites if s.outlook})
-    if outlooks:
-        rows = [(listed(sites, _MAX_COLUMNS), outlook) for outlook, sites in outlooks.items()]
-        headings = ("Site", "What its policy may cost a run")
-        blocks += ["", text_table(headings, rows[:_MAX_LEVELS], left={0, 1})]
-        if len(rows) > _MAX_LEVELS:
-            blocks.append(plain(f"and {len(rows) - _MAX_LEVELS} more"))
-    if filled := [(site.name, _by_column(site.filled)) for site in report.sites if site.filled]:
-        headings = ("Site", "Missing cells kept and indicated, by column")
-        blocks += ["", text_table(headings, filled, left={0, 1})]
-    if knots := [(column, knots_text(each)) for column, each in report.knots.items()]:
-        blocks += ["", text_table(("Spline", "Knots"), knots, left={0, 1})]
-    if report.uneven_levels:
-        levels = [(level, listed(sites, 12)) for level, sites in report.uneven_levels.items()]
-        blocks += [
-            "",
-            text_table(("Level", "Absent or rare at"), levels[:_MAX_LEVELS], left={0, 1}),
-        ]
-        if len(levels) > _MAX_LEVELS:
-            blocks.append(plain(f"and {len(levels) - _MAX_LEVELS} more"))
+    by_outlook = by_reason({s.name: " ".join(s.outlook) for s in report.sites if s.outlook})
+    outlooks = [(listed(sites, _MAX_COLUMNS), outlook) for outlook, sites in by_outlook.items()]
+    blocks += _pairs(("Site", "What its policy may cost a run"), outlooks, _MAX_ROWS)
+    filled = [(site.name, _by_column(site.filled)) for site in report.sites if site.filled]
+    blocks += _pairs(("Site", "Missing cells kept and indicated, by column"), filled)
+    blocks += _pairs(("Spline", "Knots"), [(c, knots_text(k)) for c, k in report.knots.items()])
+    levels = [(level, listed(sites, 12)) for level, sites in report.uneven_levels.items()]
+    blocks += _pairs(("Level", "Absent or rare at"), levels, _MAX_ROWS)
     if report.warnings:
         blocks += ["", *warning_lines(report.warnings)]
     if report.advice:
@@ -53,6 +43,14 @@ def render_check(report: CheckReport) -> Group:
         )
         blocks += ["", plain(f"{verdict} Nothing has been fitted.", "bold")]
     return Group(*blocks)
+
+
+def _pairs(headings: _Pair, rows: list[_Pair], most: int | None = None) -> Iterator[RenderableType]:
+    """Show any rows as a table of two columns, and count those beyond the `most`."""
+    if rows:
+        yield from ("", text_table(headings, rows[:most], left={0, 1}))
+    if most and len(rows) > most:
+        yield plain(f"and {len(rows) - most} more")
 
 
 def _rows_table(report: CheckReport) -> Table:

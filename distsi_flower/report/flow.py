@@ -95,7 +95,7 @@ def flow_of(record: ResultsRecord) -> Flow:
     is_old = not record.totals and any(site.rows_offered is None for site in sites)
     unknown = Count(0, may_be_more=is_old)
     read = Count.total([used, unknown, *(step.rows for step in losses)])
-    patients = patients_used(record)
+    patients = _patients_used(record)
     whose = f", from {counted(patients, 'patient')}" if patients else ""
     return Flow(
         Step(f"Rows read at {counted(len(record.sites), 'site')}", read),
@@ -109,7 +109,18 @@ def used_sites(record: ResultsRecord) -> list[SiteRecord]:
     return [site for site in record.sites if site.takes_part]
 
 
-def patients_used(record: ResultsRecord) -> int | None:
+def size_in_words(record: ResultsRecord, noun: str) -> str:
+    """Say how much was used, as in "90 rows of 40 patients at 2 sites, with 12 events"."""
+    patients, events = _patients_used(record), _events_used(record)
+    return (
+        counted(record.rows_used, noun)
+        + (f" of {counted(patients, 'patient')}" if patients else "")
+        + f" at {counted(len(used_sites(record)), 'site')}"
+        + (f", with {events.of('event')}" if events else "")
+    )
+
+
+def _patients_used(record: ResultsRecord) -> int | None:
     """With `cluster`, the patients whose rows were used, if every site's are known."""
     if record.totals:
         return record.totals.patients if record.study.cluster else None
@@ -117,7 +128,7 @@ def patients_used(record: ResultsRecord) -> int | None:
     return None if None in counts else sum(filter(None, counts))
 
 
-def events_used(record: ResultsRecord) -> Count | None:
+def _events_used(record: ResultsRecord) -> Count | None:
     """In a Cox model. A site counts the events of the rows that it offers, used or not."""
     if record.totals:
         return None if record.totals.events is None else Count(record.totals.events)
@@ -145,26 +156,22 @@ def reasons_to_leave_out(task: Task, columns: Iterable[str] | None = None) -> st
 
     `columns` are those with the rare values or cells, if they are known.
     """
-    value, cell = ["a rare value"], ["a rare cell of an interaction"] * bool(task.interactions)
+    value, cell = "a rare value", "a rare cell of an interaction" if task.interactions else ""
     if columns is not None:
         names, pairs = list(columns), {":".join(pair) for pair in task.interactions}
         plain, products = ([n for n in names if (n in pairs) == each] for each in (False, True))
-        value = [f"a rare value of {quoted(plain)}"] * bool(plain)
-        cell = [f"a rare cell of {quoted(products)}"] * bool(products)
+        value = f"a rare value of {quoted(plain)}" if plain else ""
+        cell = f"a rare cell of {quoted(products)}" if products else ""
     if value and task.keeps_incomplete:
-        value[0] += " (to lack a value, or to have one, may itself be rare)"
-    reasons = [
-        *value,
-        *cell,
-        "a rare combination of levels",
-        *["a rare mix of complete and incomplete rows"] * bool(task.cluster),
-    ]
-    return ", or ".join(filter(None, [", ".join(reasons[:-1]), reasons[-1]]))
+        value += " (to lack a value, or to have one, may itself be rare)"
+    mix = "a rare mix of complete and incomplete rows" if task.cluster else ""
+    *others, last = filter(None, [value, cell, "a rare combination of levels", mix])
+    return f"{', '.join(others)}, or {last}" if others else last
 
 
 def count_text(
     count: int | None,
-    min_patients: int | None,
+    min_patients: int | None = None,
     *,
     among: int | None = None,
     has_clusters: bool = False,
@@ -181,7 +188,19 @@ def site_table(record: ResultsRecord) -> tuple[list[str], list[tuple[str, ...]]]
     """The headings, and a row for each site."""
     study, sites = record.study, record.sites
     columns = {"Site": [site.name for site in sites]}
-    columns |= _counts_described(record) if record.totals else _counts_used(record)
+    if record.totals:
+        columns["In the sums"] = ["yes" if site.takes_part else "no" for site in sites]
+        columns["Rows described"] = [count_text(site.rows_offered or None) for site in sites]
+        if study.cluster:
+            columns["Patients described"] = [count_text(site.patients) for site in sites]
+        if study.time:
+            columns["Events described"] = list(map(_events_offered, sites))
+    else:
+        columns["Rows used"] = [count_text(site.rows) for site in sites]
+        if study.cluster:
+            columns["Patients"] = [count_text(_patients(site)) for site in sites]
+        if study.time:
+            columns["Events"] = list(map(_events_text, sites))
     if study.where:
         columns["Not eligible"] = [f"{s.excluded.rows:,}" if s.excluded else "-" for s in sites]
     columns["Incomplete rows dropped"] = [
@@ -191,38 +210,15 @@ def site_table(record: ResultsRecord) -> tuple[list[str], list[tuple[str, ...]]]
     return list(columns), list(zip(*columns.values(), strict=True))
 
 
-def _counts_used(record: ResultsRecord) -> dict[str, list[str]]:
-    sites = record.sites
-    columns = {"Rows used": [count_text(site.rows, None) for site in sites]}
-    if record.study.cluster:
-        columns["Patients"] = [count_text(_patients(site), None) for site in sites]
-    if record.study.time:
-        columns["Events"] = list(map(_events_text, sites))
-    return columns
-
-
-def _counts_described(record: ResultsRecord) -> dict[str, list[str]]:
-    sites = record.sites
-    columns = {
-        "In the sums": ["yes" if site.takes_part else "no" for site in sites],
-        "Rows described": [count_text(site.rows_offered or None, None) for site in sites],
-    }
-    if record.study.cluster:
-        columns["Patients described"] = [count_text(site.patients, None) for site in sites]
-    if record.study.time:
-        columns["Events described"] = [
-            "-"
-            if site.events is None
-            else count_text(site.events, site.min_patients, among=site.rows_offered)
-            for site in sites
-        ]
-    return columns
+def _events_offered(site: SiteRecord) -> str:
+    fewest = None if site.events is None else site.min_patients
+    return count_text(site.events, fewest, among=site.rows_offered)
 
 
 def _events_text(site: SiteRecord) -> str:
     if not site.rows or site.events is None:
         return "-"
-    text = count_text(site.events, site.min_patients, among=site.rows_offered)
+    text = _events_offered(site)
     return text if site.rows == site.rows_offered else f"{text} of {site.rows_offered:,} offered"
 
 
@@ -255,9 +251,9 @@ def _ineligible(record: ResultsRecord) -> Step:
     criteria = {column: each.in_words(column) for column, each in record.study.where.items()}
     unknown = Count.total(Count.sent(each.unknown, fewest, each.rows) for each, fewest in sent)
     details = [Step("of which, for want of a value", unknown)] if unknown.rows else []
+    rows = ineligible_rows(record)
     if len(criteria) == 1:
-        label = f"Not eligible: failed “{next(iter(criteria.values()))}”"
-        return Step(label, ineligible_rows(record), tuple(details))
+        return Step(f"Not eligible: failed “{next(iter(criteria.values()))}”", rows, tuple(details))
     failed = [
         Step(
             f"of which, failed “{words}”",
@@ -265,9 +261,7 @@ def _ineligible(record: ResultsRecord) -> Step:
         )
         for column, words in criteria.items()
     ]
-    return Step(
-        "Not eligible, for one reason or more", ineligible_rows(record), (*failed, *details)
-    )
+    return Step("Not eligible, for one reason or more", rows, (*failed, *details))
 
 
 def _all_rows(sites: list[SiteRecord]) -> Count:

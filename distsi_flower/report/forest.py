@@ -172,9 +172,8 @@ def _label_lines(axes: Axes, lines: list[Line], middles: list[float], every: lis
     has_levels = any(line.is_indented for line in every)
 
     def font(line: Line) -> FontProperties:
-        return FontProperties(
-            size=9, weight="bold" if has_levels and not line.is_indented else "normal"
-        )
+        is_bold = has_levels and not line.is_indented
+        return FontProperties(size=9, weight="bold" if is_bold else "normal")
 
     with _ignoring_missing_glyphs():
         widest = max(
@@ -194,15 +193,12 @@ def _label_lines(axes: Axes, lines: list[Line], middles: list[float], every: lis
 
 def _limits(record: ResultsRecord) -> tuple[float, float]:
     """Room for zero and the corrected intervals, but not for one that would dwarf the rest."""
-    ends, uncorrected = (
-        [
-            end
-            for row in rows
-            for end in (row.lower, row.upper)
-            if end is not None and not is_part_of_a_curve(record, row)
-        ]
-        for rows in (record.coefficients, wording.uncorrected(record))
-    )
+
+    def ends_of(rows: list[Coefficient]) -> list[float]:
+        drawn = [row for row in rows if not is_part_of_a_curve(record, row)]
+        return [end for row in drawn for end in (row.lower, row.upper) if end is not None]
+
+    ends, uncorrected = ends_of(record.coefficients), ends_of(wording.uncorrected(record))
     reach = 3 * max(map(abs, uncorrected), default=1)
     if record.ratio is not None:
         reach = min(reach, LARGEST_LOG_RATIO)
@@ -215,15 +211,10 @@ def _limits(record: ResultsRecord) -> tuple[float, float]:
 def _draw(axes: Axes, series: _Series, row: Coefficient, y: float, low: float, high: float) -> None:
     if not row.has_numbers:
         return
-    ends = np.array(row.limits)
-    axes.plot(
-        np.clip(ends, low, high),
-        [y, y],
-        color=series.colour,
-        lw=series.width,
-        solid_capstyle="butt",
-    )
-    marks = [(low, "<")] * bool(ends[0] < low) + [(high, ">")] * bool(ends[1] > high)
+    start, end = row.limits
+    shown = np.clip([start, end], low, high)
+    axes.plot(shown, [y, y], color=series.colour, lw=series.width, solid_capstyle="butt")
+    marks = ([(low, "<")] if start < low else []) + ([(high, ">")] if end > high else [])
     if row.estimate is not None and low <= row.estimate <= high:
         marks.append((row.estimate, series.marker))
     for x, marker in marks:

@@ -54,14 +54,8 @@ def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, 
         note = (wording.FORCED_MARK if line.is_forced else "") + line.mark
         own = {"I²": line.i_squared, "Sites": line.sites, "Note": note}
         compared = line.comparisons or ["" for _ in baselines]
-        return [
-            line.label,
-            line.estimate,
-            line.interval,
-            line.p_value,
-            *compared,
-            *(own[each] for each in further),
-        ]
+        main = [line.label, line.estimate, line.interval, line.p_value]
+        return [*main, *compared, *(own[each] for each in further)]
 
     headings = ["Term", wording.effect_name(record), wording.interval_name(record), "p-value"]
     return [*headings, *baselines, *further], [(line, cells(line)) for line in lines]
@@ -72,8 +66,8 @@ def line_groups(record: ResultsRecord) -> list[list[Line]]:
 
     A level that entered alone is not compared with the reference alone, so it gets no such line.
     """
-    baselines = list(wording.comparisons(record).values())
-    lines = [_term_line(record, i, baselines) for i in range(len(record.coefficients))]
+    baselines, forced = list(wording.comparisons(record).values()), wording.are_forced(record)
+    lines = [_term_line(record, i, baselines, is_forced) for i, is_forced in enumerate(forced)]
     is_whole = record.study.method == "robust"
     groups = _by_column(record, lines) if is_whole else [[line] for line in lines]
     return [[_with_copies(record, line) for line in group] for group in groups]
@@ -97,13 +91,14 @@ def _by_column(record: ResultsRecord, lines: list[Line]) -> list[list[Line]]:
     ]
 
 
-def _term_line(record: ResultsRecord, position: int, baselines: list[list[Coefficient]]) -> Line:
+def _term_line(
+    record: ResultsRecord, position: int, baselines: list[list[Coefficient]], is_forced: bool
+) -> Line:
     row, selecting = record.coefficients[position], sum(site.selects for site in record.sites)
     at_sites = (record.site_estimates or {}).get(row.term)
     comparisons = [wording.interval(record, each[position], like=row) or "-" for each in baselines]
     if baselines and (plain := wording.effect(record, baselines[0][position].estimate, like=row)):
         comparisons[0] = f"{plain} ({comparisons[0]})"
-    is_forced = wording.is_forced(record, row)
     return Line(
         "term",
         printable(row.term),
@@ -122,24 +117,18 @@ def _term_line(record: ResultsRecord, position: int, baselines: list[list[Coeffi
 
 def _qualified(record: ResultsRecord, column: str, name: str) -> str:
     """The name, with what a reader must know so as not to take it for a plain effect."""
-    patients = held_at(record, column)
-    remarks = ["spline"] * (column in record.knots) + [f"at {patients}"] * bool(patients)
+    remarks = ["spline"] if column in record.knots else []
+    if patients := held_at(record, column):
+        remarks.append(f"at {patients}")
     return printable(f"{name} ({', '.join(remarks)})" if remarks else name)
 
 
 def _under_heading(record: ResultsRecord, column: str, terms: list[Line]) -> Iterator[Line]:
-    heading = Line(
-        "column",
-        _qualified(record, column, column),
-        sites=terms[0].sites,
-        is_forced=terms[0].is_forced,
-    )
+    label = _qualified(record, column, column)
+    heading = Line("column", label, sites=terms[0].sites, is_forced=terms[0].is_forced)
     if test := next((each for each in record.tests or () if each.column == column), None):
-        heading = replace(
-            heading,
-            interval="no overall test" if test.p_value is None else f"overall, {test.df} df",
-            p_value=wording.p_value_text(test.p_value),
-        )
+        interval = "no overall test" if test.p_value is None else f"overall, {test.df} df"
+        heading = replace(heading, interval=interval, p_value=wording.p_value_text(test.p_value))
     yield heading
     if column in record.references:
         no_effect = "1" if record.ratio else "0"

@@ -1,7 +1,6 @@
 """Results as HTML: the report, and the table that a notebook shows."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -15,6 +14,15 @@ from .lines import Line, estimates_table, line_groups
 from .methods_text import CITATION, methods_paragraph
 from .procedure import TOTALS_UNDER_SITES
 from .section import Section
+
+_TEMPLATES = Environment(
+    loader=PackageLoader(__package__, "."),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["printable"] = printable
 
 
 def report_html(record: ResultsRecord, sections: Sequence[Section]) -> str:
@@ -43,20 +51,7 @@ def notebook_html(record: ResultsRecord, sections: Sequence[Section]) -> str:
 
 
 def fill(template: str, **values: Any) -> str:
-    return _environment().get_template(template).render(values)
-
-
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["printable"] = printable
-    return environment
+    return _TEMPLATES.get_template(template).render(values)
 
 
 def _render(template: str, record: ResultsRecord, sections: Sequence[Section], **more: Any) -> str:
@@ -78,4 +73,4 @@ def _choice(record: ResultsRecord, lines: list[Line]) -> tuple[str, list[str] | 
     """What entered as one, and the sites that selected it. None if it is always included."""
     row = record.coefficients[lines[-1].position or 0]
     label = printable(wording.column_of(record, row)) if len(lines) > 1 else printable(row.term)
-    return label, None if wording.is_forced(record, row) else row.selected_by
+    return label, None if lines[0].is_forced else row.selected_by

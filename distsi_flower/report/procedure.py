@@ -1,5 +1,7 @@
 """These words tell a reader how a study selected, and how much the centre saw."""
 
+from collections.abc import Iterator
+
 from distsi_flower.methods import METHODS
 from distsi_flower.phrases import counted, joined, percent
 from distsi_flower.record import ResultsRecord
@@ -52,49 +54,42 @@ def allowance(study: Study) -> str:
     )
 
 
-def on_the_fit(study: Study) -> list[str]:
+def on_the_fit(study: Study) -> Iterator[str]:
     family = FAMILIES[study.family]
     if study.is_joint and study.intercept == "site" and family.is_binary and not family.has_times:
-        return [
+        yield (
             "The model was fitted by modified profile likelihood, which reduces the bias from "
             "estimating an intercept for each small site."
-        ]
-    return []
+        )
 
 
-def on_the_lasso(record: ResultsRecord) -> list[str]:
-    return _joint_lasso(record) if record.study.is_joint else _lassos_at_sites(record)
-
-
-def _joint_lasso(record: ResultsRecord) -> list[str]:
+def on_the_lasso(record: ResultsRecord) -> Iterator[str]:
     study = record.study
-    return [
-        "One randomised Lasso was fitted at the centre to the sites' summed scores and information "
-        f"at zero, with {counted(record.candidate_terms, 'candidate term')} and a penalty of "
-        f"{study.penalty.multiplier or 1:g} · √(2 log p) standard deviations of each term's score.",
-        "No records were held out. Instead, normal noise was added to the scores, so as to hide "
-        f"{percent(study.holdout_share)} of the information from the selection.",
-    ]
-
-
-def _lassos_at_sites(record: ResultsRecord) -> list[str]:
-    study, sentences = record.study, [_lasso(record)]
+    if study.is_joint:
+        yield (
+            "One randomised Lasso was fitted at the centre to the sites' summed scores and "
+            f"information at zero, with {counted(record.candidate_terms, 'candidate term')} and a "
+            f"penalty of {study.penalty.multiplier or 1:g} · √(2 log p) standard deviations of "
+            "each term's score. No records were held out. Instead, normal noise was added to the "
+            f"scores, so as to hide {percent(study.holdout_share)} of the information from the "
+            "selection."
+        )
+        return
+    yield _lasso(record)
     if moved := sum(site.has_moved_rows for site in record.sites):
-        sentences.append(
+        yield (
             f"At {counted(moved, 'site')}, records were then moved between the two parts, so that "
             "no level or outcome was held by very few patients of a part."
         )
     if tuner := study.penalty.tuning_site:
-        sentences.append(f"λ was cross-validated at {tuner}, which took no further part.")
+        yield f"λ was cross-validated at {tuner}, which took no further part."
     if study.holdout_sites:
-        sentences.append(f"Selection did not use {joined(study.holdout_sites)}.")
-    idle = sum(not s.selects and s.name not in study.holdout_sites for s in used_sites(record))
-    if idle:
-        sentences.append(
+        yield f"Selection did not use {joined(study.holdout_sites)}."
+    if idle := sum(not s.selects and s.name not in study.holdout_sites for s in used_sites(record)):
+        yield (
             f"{counted(idle, 'site')} had too few patients or events to select, and contributed "
             "to the estimates only."
         )
-    return sentences
 
 
 def _lasso(record: ResultsRecord) -> str:

@@ -37,31 +37,16 @@ class Bar(NamedTuple):
     size: float
 
 
-class SitePlot(NamedTuple):
-    """Positions run from `left` to `right`. The `others` have no name, and are in order."""
-
-    title: str
-    subtitle: str
-    named: list[Bar]
-    others: list[Bar]
-    pooled: Bar
-    no_effect: float
-    ticks: dict[float, str]
-    left: float
-    right: float
-
-
 def site_plots(
     record: ResultsRecord, terms: Iterable[tuple[Coefficient, SiteEstimates]]
 ) -> list[Plot]:
     """Draw each term's estimates at the sites, above its pooled one."""
+    return [_plot(record, pooled, found) for pooled, found in terms]
+
+
+def _plot(record: ResultsRecord, pooled: Coefficient, found: SiteEstimates) -> Plot:
     from .page import fill
 
-    plots = [_plot(record, pooled, found) for pooled, found in terms]
-    return [Plot(p.title, p.subtitle, fill("site_plot.html.jinja", plot=p)) for p in plots]
-
-
-def _plot(record: ResultsRecord, pooled: Coefficient, found: SiteEstimates) -> SitePlot:
     sites, is_ratio = found.sites, record.ratio is not None
     estimates, errors = np.array([(site.estimate, site.std_error) for site in sites]).T
     numbers = np.column_stack([estimates, *wald_interval(estimates, errors, record.study.level)])
@@ -75,10 +60,10 @@ def _plot(record: ResultsRecord, pooled: Coefficient, found: SiteEstimates) -> S
     def across(value: float) -> float:
         return round(left + (_RIGHT - left) * min(max((value - low) / (high - low), 0), 1), 1)
 
-    def bar(name: str, values: Floats, size: float, *, has_text: bool = True) -> Bar:
+    def bar(name: str, values: Floats, size: float) -> Bar:
         estimate, lower, upper = values.tolist()
         text = ""
-        if has_text:
+        if name:
             row = pooled.model_copy(update={"lower": lower, "upper": upper})
             limits = wording.interval(record, row, like=row)
             text = f"{printable(name)}: {wording.effect(record, estimate, like=row)} ({limits})"
@@ -90,19 +75,17 @@ def _plot(record: ResultsRecord, pooled: Coefficient, found: SiteEstimates) -> S
     most = (_RIGHT - left) // (_CHARACTER_WIDTH * (max(len(text) for _, text in marks) + 2))
     shown = marks[:: int(np.ceil(len(marks) / max(most, 1)))]
     i_squared = "" if found.i_squared is None else f"I² {wording.i_squared_text(found.i_squared)}, "
-    return SitePlot(
-        title=_title(record, pooled),
-        subtitle=i_squared + counted(len(sites), "site"),
+    svg = fill(
+        "site_plot.html.jinja",
         named=[bar(sites[k].site, numbers[k], 3 + 5 * errors.min() / errors[k]) for k in named],
-        others=[
-            bar("", numbers[k], 0, has_text=False) for k in others[np.argsort(estimates[others])]
-        ],
+        others=[bar("", numbers[k], 0) for k in others[np.argsort(estimates[others])]],
         pooled=bar("Pooled", overall, 0),
         no_effect=across(0),
         ticks={across(value): text for value, text in shown},
         left=round(left, 1),
         right=_RIGHT,
     )
+    return Plot(_title(record, pooled), i_squared + counted(len(sites), "site"), svg)
 
 
 def _limits(sites: Floats, pooled: Floats, *, is_ratio: bool) -> tuple[float, float]:

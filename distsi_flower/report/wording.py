@@ -14,7 +14,7 @@ from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
 
 from . import built_terms, procedure
-from .flow import events_used, patients_used, used_sites
+from .flow import size_in_words
 
 FORCED_MARK, MOVED_MARK, UNRELIABLE_MARK = "*", "†", "‡"
 
@@ -63,16 +63,14 @@ def column_of(record: ResultsRecord, row: Coefficient) -> str:
     return max(categories, key=len, default=row.term)
 
 
-def is_forced(record: ResultsRecord, row: Coefficient) -> bool:
-    return fold(column_of(record, row)) in record.study.forced_columns
+def are_forced(record: ResultsRecord) -> list[bool]:
+    forced = record.study.forced_columns
+    return [fold(column_of(record, row)) in forced for row in record.coefficients]
 
 
 def is_prespecified(record: ResultsRecord) -> bool:
     """Whether every candidate is under `always_include`, so that there was nothing to select."""
-    if len(record.coefficients) < record.candidate_terms:
-        return False
-    columns = {fold(column_of(record, row)) for row in record.coefficients}
-    return columns <= record.study.forced_columns
+    return len(record.coefficients) >= record.candidate_terms and all(are_forced(record))
 
 
 def has_sites_choices(record: ResultsRecord) -> bool:
@@ -96,19 +94,10 @@ def event_of(study: Study) -> str:
 
 
 def extent(record: ResultsRecord) -> str:
-    sites, patients, events = used_sites(record), patients_used(record), events_used(record)
-    terms = counted(record.candidate_terms, "term")
-    return (
-        (
-            f"{terms} fixed beforehand"
-            if is_prespecified(record)
-            else f"{len(record.coefficients)} of {terms} {procedure.selected(record.study)}"
-        )
-        + f", from {counted(record.rows_used, 'row')}"
-        + (f" of {counted(patients, 'patient')}" if patients else "")
-        + f" at {counted(len(sites), 'site')}"
-        + (f", with {events.of('event')}" if events else "")
-    )
+    terms, size = counted(record.candidate_terms, "term"), size_in_words(record, "row")
+    if is_prespecified(record):
+        return f"{terms} fixed beforehand, from {size}"
+    return f"{len(record.coefficients)} of {terms} {procedure.selected(record.study)}, from {size}"
 
 
 def notes(record: ResultsRecord) -> list[str]:
@@ -135,7 +124,8 @@ def notes(record: ResultsRecord) -> list[str]:
             "A ratio shown as exp(…) is too extreme to write out, as when one unit is far more "
             "than a column's range. Give that column a smaller step under `per`."
         )
-    lines += filter(None, [_on_comparisons(record)])
+    if sentences := " ".join(_on_comparisons(record)):
+        lines.append(sentences)
     lines += _on_marks(record)
     if record.totals:
         lines.append(procedure.TOTALS_UNDER_ESTIMATES)
@@ -148,29 +138,24 @@ def notes(record: ResultsRecord) -> list[str]:
     return lines
 
 
-def _on_comparisons(record: ResultsRecord) -> str:
-    sentences = []
+def _on_comparisons(record: ResultsRecord) -> Iterator[str]:
     if "Uncorrected" in (shown := comparisons(record)):
-        sentences.append(
+        yield (
             "The uncorrected estimates and intervals have a robust (sandwich) variance, but ignore "
             "the selection."
         )
     elif shown:
-        sentences.append(
-            "Naive intervals ignore the selection, and are not valid. Splitting uses held-out rows "
-            "alone."
-        )
+        yield "Naive intervals ignore the selection, and are not valid."
+        yield "Splitting uses held-out rows alone."
     if record.site_estimates:
-        sentences.append(
+        yield (
             "I² is the share of the variation between the sites' own estimates that is beyond "
             "chance, and is only descriptive."
         )
     if has_sites_choices(record):
-        unit = procedure.unit(record.study, "column")
-        sentences.append(f"Sites counts those that selected the {unit}.")
+        yield f"Sites counts those that selected the {procedure.unit(record.study, 'column')}."
     if steps := [s for s in record.one_step_baselines if s.capitalize() in shown]:
-        sentences.append(f"One-step approximation: {joined(steps)}.")
-    return " ".join(sentences)
+        yield f"One-step approximation: {joined(steps)}."
 
 
 def _on_marks(record: ResultsRecord) -> Iterator[str]:
@@ -206,12 +191,10 @@ def mark_of(record: ResultsRecord, position: int) -> str:
 def _on_levels(record: ResultsRecord) -> Iterator[str]:
     shown = {column_of(record, row) for row in record.coefficients}
     if references := [f"{c}={level}" for c, level in record.references.items() if c in shown]:
-        others = (
-            "" if is_prespecified(record) else " together with any levels that were not selected"
-        )
+        others = " together with any levels that were not selected"
         yield (
-            f"Each level is compared with its column's reference level{others}. References: "
-            f"{', '.join(references)}."
+            "Each level is compared with its column's reference level"
+            f"{'' if is_prespecified(record) else others}. References: {', '.join(references)}."
         )
 
 

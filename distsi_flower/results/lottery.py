@@ -1,10 +1,11 @@
 """A lottery's results, and their views."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from rich.console import Group, RenderableType
+from rich.console import Group
 
 from distsi_flower.phrases import counted, inert, percent
 from distsi_flower.record import LotteryRecord
@@ -67,14 +68,9 @@ class LotteryResults:
     def summary(self) -> Summary:
         """Return the text that `distsi lottery` prints: the table, its notes and the warnings."""
         record = self._record
-        blocks: list[RenderableType] = [
-            plain(_headline(record), "bold"),
-            "",
-            text_table(_HEADINGS, _rows(record)),
-            "",
-        ]
+        headline, table = plain(_headline(record), "bold"), text_table(_HEADINGS, _rows(record))
         notes = [*map(plain, _notes(record)), *warning_lines(record.warnings)]
-        return as_text(Group(*blocks, *notes))
+        return as_text(Group(headline, "", table, "", *notes))
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `results.json`, `coefficients.csv` and `report.html`.
@@ -89,11 +85,9 @@ class LotteryResults:
         list of Path
             The files written.
         """
-        table = self.table.rename(index=inert)
-        tables = {"coefficients.csv": table}
-        return write_files(
-            Path(folder), self._record, tables, lambda: self._html("lottery.html.jinja")
-        )
+        tables = {"coefficients.csv": self.table.rename(index=inert)}
+        page = partial(self._html, "lottery.html.jinja")
+        return write_files(Path(folder), self._record, tables, page)
 
     def __repr__(self) -> str:
         """Show the summary."""
@@ -131,15 +125,14 @@ def _headline(record: LotteryRecord) -> str:
 def _rows(record: LotteryRecord) -> list[tuple[str, ...]]:
     rows = [row for row in record.coefficients if row.selected]
     return [
-        (row.term, p_value_text(row.p_value), f"{row.selected:.0%}", "yes" * row.significant)
-        for row in rows[: max(_MAX_SHOWN, sum(row.significant for row in rows))]
+        (r.term, p_value_text(r.p_value), f"{r.selected:.0%}", "yes" if r.significant else "")
+        for r in rows[: max(_MAX_SHOWN, sum(row.significant for row in rows))]
     ]
 
 
 def _notes(record: LotteryRecord) -> list[str]:
-    adjusted = (
-        "control the family-wise error" if record.lottery.familywise else "are for each term alone"
-    )
+    is_familywise = record.lottery.familywise
+    adjusted = "control the family-wise error" if is_familywise else "are for each term alone"
     notes = [
         f"The p-values allow for the selection, and {adjusted}. They assume that each repeat "
         "selects every term with a real effect.",
@@ -152,7 +145,7 @@ def _notes(record: LotteryRecord) -> list[str]:
 
 
 def _methods(lottery: Lottery) -> str:
-    adjusted = ", multiplied by the number of selected terms," * lottery.familywise
+    adjusted = ", multiplied by the number of selected terms," if lottery.familywise else ""
     procedure = (
         f"In each of {counted(lottery.repeats, 'repeat')}, the Lasso was fitted to "
         f"{counted(lottery.subsamples, 'random subsample')} of {percent(lottery.share)} of the "

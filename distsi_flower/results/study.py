@@ -263,10 +263,9 @@ def load_results(path: str | os.PathLike[str]) -> Results | LotteryResults:
     True
     """
     file = Path(path, "results.json") if Path(path).is_dir() else Path(path)
+    reader: TypeAdapter[ResultsRecord | LotteryRecord] = TypeAdapter(ResultsRecord | LotteryRecord)
     try:
-        record: ResultsRecord | LotteryRecord = TypeAdapter(
-            ResultsRecord | LotteryRecord
-        ).validate_json(read_bytes(file))
+        record = reader.validate_json(read_bytes(file))
     except ValidationError:
         raise InputError(
             f"{file} is not a results file that this release can read. If a later release wrote "

@@ -21,26 +21,15 @@ NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
 
 def coefficient_table(coefficients: Sequence[Coefficient]) -> pd.DataFrame:
     numbers = [(row.estimate, row.std_error, *row.limits, row.p_value) for row in coefficients]
-    columns = dict(
-        zip(NUMBERS, np.array(numbers, dtype=float).reshape(-1, len(NUMBERS)).T, strict=True)
-    )
-    words = {
-        "selected_by": [row.selected_by for row in coefficients],
-        "status": [row.status for row in coefficients],
-    }
-    return pd.DataFrame(
-        {**columns, **words}, pd.Index([row.term for row in coefficients], name="term")
-    )
+    terms = pd.Index([row.term for row in coefficients], name="term")
+    words = {key: [getattr(row, key) for row in coefficients] for key in ("selected_by", "status")}
+    return pd.DataFrame(numbers, terms, NUMBERS, dtype=float).assign(**words)
 
 
 def table_of_tests(tests: Sequence[ColumnTest]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "df": np.array([each.df for each in tests], dtype="int64"),
-            "p_value": np.array([each.p_value for each in tests], dtype=float),
-        },
-        pd.Index([each.column for each in tests], name="column"),
-    )
+    columns = pd.Index([each.column for each in tests], name="column")
+    table = pd.DataFrame([(each.df, each.p_value) for each in tests], columns, ["df", "p_value"])
+    return table.astype({"df": "int64", "p_value": float})
 
 
 def limits_at(record: ResultsRecord, level: float) -> pd.DataFrame:
@@ -93,15 +82,13 @@ def _wide_table(record: ResultsRecord) -> pd.DataFrame:
     wording.add_ratios(record, table)
     for name, rows in record.baselines.by_name().items():
         table = table.join(coefficient_table(rows)[NUMBERS].add_prefix(f"{name}_"))
-    table["always_included"] = [wording.is_forced(record, row) for row in record.coefficients]
+    table["always_included"] = wording.are_forced(record)
     if record.tests is not None:
         columns = [wording.column_of(record, row) for row in record.coefficients]
-        tests = {test.column: test for test in record.tests}
         table["column"] = list(map(inert, columns))
         table["reference"] = [inert(record.references.get(column, "")) for column in columns]
-        table["column_df"] = pd.array(
-            [tests[c].df if c in tests else None for c in columns], dtype="Int64"
-        )
-        table["column_p_value"] = [tests[c].p_value if c in tests else None for c in columns]
+        own = table_of_tests(record.tests).reindex(columns)
+        table["column_df"] = own["df"].astype("Int64").array
+        table["column_p_value"] = own["p_value"].to_numpy()
     table["moved_by_correction"] = [wording.is_moved(record, j) for j in range(len(table))]
     return table.rename(index=inert)
