@@ -1,4 +1,4 @@
-"""What a run yields: the content of `results.json`, or the report that `distsi check` shows.
+"""A run yields a record: the content of `results.json`, or the report that `distsi check` shows.
 
 Numbers are in the columns' own units, and None where absent.
 """
@@ -14,14 +14,14 @@ from distsi_flower.study import Study
 from distsi_flower.study.lottery import Lottery
 
 UNRELIABLE = "unreliable"
-"""The status of a term whose corrected numbers are given, but should not be quoted."""
+"""This is the status of a term whose corrected numbers are given, but should not be quoted."""
 
 MISLABELLED = "comparison not in the data"
-"""The status of a term that was fitted, but whose number is not of what its name says."""
+"""This is the status of a term that was fitted, but whose number is not of what its name says."""
 
 
 class Coefficient(BaseModel):
-    """One term's estimate. Where it has one, a limit of None is unbounded.
+    """A Coefficient holds one term's estimate. Where it has one, a limit of None is unbounded.
 
     `column` is the one that the term comes from. Results from release 0.1.0 lack it. Its estimate
     `also_carries` the effects of any aliased terms that copy it.
@@ -52,7 +52,7 @@ class Coefficient(BaseModel):
 
 
 class WindowRecord(BaseModel):
-    """One part's estimate and its window, as `results.json` keeps them.
+    """A WindowRecord holds one part's estimate and its window, as `results.json` keeps them.
 
     The `site` is None for the held-out rows. A margin is None at an open end.
     """
@@ -65,7 +65,7 @@ class WindowRecord(BaseModel):
 
 
 class LawRecord(BaseModel):
-    """A term's law under `method: robust`, from which an interval at any level follows.
+    """A LawRecord holds a term's law under `method: robust`, which gives an interval at any level.
 
     `pooled` is the uncorrected estimate and `sd` its sandwich standard error. `chances` has the
     lower end, upper end and width of each site's chance of its choice, in `sd`s from `pooled`.
@@ -77,7 +77,7 @@ class LawRecord(BaseModel):
 
 
 class ColumnTest(BaseModel):
-    """The test that a column's terms are all zero. `df` counts those that have an estimate."""
+    """A ColumnTest tests that a column's terms are all zero. `df` counts those with an estimate."""
 
     column: str
     df: int
@@ -91,14 +91,14 @@ class SiteEstimate(BaseModel):
 
 
 class SiteEstimates(BaseModel):
-    """One term at the sites that can estimate it alone. `i_squared` needs two of them."""
+    """These are a term's estimates at the sites that can fit it alone. `i_squared` needs two."""
 
     sites: list[SiteEstimate]
     i_squared: float | None
 
 
 class Curve(BaseModel):
-    """A spline's effect at each `x`, against its effect at `reference`, in the column's own units.
+    """A Curve is a spline's effect at each `x` against `reference`, in the column's own units.
 
     It is the pooled fit with the sandwich's errors, and so ignores the selection. In an
     interaction, it is the curve where the other column's terms are zero.
@@ -111,7 +111,7 @@ class Curve(BaseModel):
 
 
 class ExcludedRows(BaseModel):
-    """The `rows` that `where` left out at a site. `unknown` of them lacked a value that it needs.
+    """These are the `rows` that `where` left out at a site, `unknown` of them for want of a value.
 
     `by_column` counts those that failed each condition, whatever the others. A count is None if it
     is under `min_patients`, and is all the `rows` if so few remain.
@@ -123,7 +123,7 @@ class ExcludedRows(BaseModel):
 
 
 class Cell(BaseModel):
-    """The `count` at a level among so many `rows`, or their `mean` and `sd` to so many `decimals`.
+    """A Cell has a level's `count` among its `rows`, or their `mean` and `sd` to some `decimals`.
 
     A level has no count where these rows lack it but the site's policy may have removed it.
     """
@@ -136,7 +136,7 @@ class Cell(BaseModel):
 
 
 class Characteristic(BaseModel):
-    """A column of numbers, or one `level`. `overall` pools the `sites` that did not withhold it."""
+    """This describes a numeric column or one `level`. `overall` pools the `sites` that gave it."""
 
     column: str
     level: str | None
@@ -145,7 +145,7 @@ class Characteristic(BaseModel):
 
 
 class Characteristics(BaseModel):
-    """The outcome and the candidates, in the `rows` offered by each site that took part."""
+    """These describe the outcome and the candidates, in the `rows` offered by each site used."""
 
     rows: dict[str, int]
     lines: list[Characteristic]
@@ -154,7 +154,7 @@ class Characteristics(BaseModel):
 
 
 class Baselines(BaseModel):
-    """The same terms without the correction. Only `method: robust` has `sandwich`.
+    """Baselines are the same terms without the correction. Only `method: robust` has `sandwich`.
 
     Joint selection holds no rows out, so its `splitting` is None.
     """
@@ -168,7 +168,7 @@ class Baselines(BaseModel):
 
 
 class SiteRecord(BaseModel):
-    """One site's part in a study.
+    """A SiteRecord tells of one site's part in a study.
 
     `rows_dropped` were incomplete. `rows_offered` were complete and allowed by the site's policy,
     and belong to so many `patients` if the study has `cluster`. Of those, `rows` were used, and
@@ -209,14 +209,14 @@ class TotalsRecord(BaseModel):
 
 
 class _ResultsFile(BaseModel):
-    """`release` computed the numbers. Only 0.1.0 ever wrote a file without it."""
+    """A results file names the `release` that computed it. Only 0.1.0 ever wrote one without."""
 
     format: Literal[1] = 1
     release: str = "0.1.0"
 
 
 class ResultsRecord(_ResultsFile):
-    """A study's results. `knots`, and the `fills` of missing numbers, are in their own units.
+    """This holds a study's results. `knots`, and missing numbers' `fills`, are in their own units.
 
     The `local_splines` have local terms in place of the usual ones. A Poisson model
     `has_binary_outcome` if no count is above 1. Any other key holds an analysis's numbers.
@@ -251,7 +251,7 @@ class ResultsRecord(_ResultsFile):
 
     @property
     def ratio(self) -> str | None:
-        """What the exponential of a coefficient is called, if reports show that in its place."""
+        """This names the exponential of a coefficient, if reports show that in its place."""
         if self.has_binary_outcome and not (self.study.offset or self.study.exposure):
             return "risk ratio"
         return FAMILIES[self.study.family].ratio
@@ -286,9 +286,9 @@ class SiteCheck(SiteCounts):
 
 
 class CheckReport(BaseModel):
-    """`uneven_levels` gives the sites that lack each level. A `problem` would stop the study.
+    """A CheckReport holds what `distsi check` found. A `problem` would stop the study.
 
-    `criteria` has each condition of `where` in words, by column.
+    `uneven_levels` gives the sites that lack each level. `criteria` words `where`, by column.
     """
 
     sites: list[SiteCheck]

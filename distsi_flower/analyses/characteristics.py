@@ -29,7 +29,7 @@ _PARTIAL = "\N{DAGGER}"
 
 
 class TableOfCharacteristics(Analysis[Characteristics]):
-    """Its counts come from the descriptions, and its means came with the selections."""
+    """This table takes its counts from the descriptions, and its means from the selections."""
 
     key = "characteristics"
     title = "Characteristics"
@@ -134,7 +134,7 @@ def _by_key(levels: Mapping[str, int], key: Callable[[str], str]) -> Counter[str
 
 
 def _count(count: int, rows: int, *, is_guarded: bool) -> Cell:
-    """A site that left out or masked a rare value describes it as it does an absent one."""
+    """Return a count's cell. A zero is unknown where a guard may have removed a rare value."""
     return Cell(rows=rows, count=None if is_guarded and not count else count)
 
 
@@ -168,7 +168,7 @@ def _mean(rows: int, mean: float, sd: float, decimals: int | None = None) -> Cel
 
 
 def _means(column: str, cells: dict[str, Cell]) -> Characteristic:
-    """The overall mean and SD get no more digits than the sites' rounding leaves them."""
+    """Pool the sites' means and SDs, with no more digits than their rounding leaves."""
     known = [(c.rows, c.mean or 0, c.sd or 0, c.decimals or 0) for c in cells.values() if c.rows]
     overall = None
     if rows := sum(n for n, *_ in known):

@@ -1,1 +1,1 @@
-"""The centre's side of a study. Start reading at `algorithm`."""
+"""This package is the centre's side of a study. Start reading at `algorithm`."""

@@ -23,7 +23,7 @@ _NUMBER = re.compile(r"(?<= )(\d+)(?=[ ,]|$)")
 
 
 class ActiveSites:
-    """The sites that still take part, by sorted `names`. `absent` gives each other site's reason.
+    """ActiveSites has the sorted `names` of those that take part, and why each other is `absent`.
 
     `asked` are those to whom the present request goes. Each site must have the `needed` features,
     and keep the stamp under its name in `stamps`. Each request carries the `study`'s fingerprint.
@@ -114,7 +114,7 @@ class ActiveSites:
 
 
 def refused(refusals: Mapping[str, Refusal], *, some_answered: bool) -> DistSIError:
-    """The error that gives these sites' reasons."""
+    """Return the error that gives these sites' reasons."""
     reasons = {
         site: each.if_not_all if some_answered and each.if_not_all else each.reason
         for site, each in refusals.items()
@@ -132,7 +132,7 @@ def _explained(reasons: Mapping[str, str]) -> str:
 
 
 def warn_of_absences(reasons: Mapping[str, str]) -> list[str]:
-    """One warning for each reason. Among many sites, the commonest comes first."""
+    """Return one warning for each reason. Among many sites, the commonest comes first."""
     reasons = dict(sorted(reasons.items()))
     if len(reasons) <= _MOST_NAMED:
         return [_warning(sites, reason) for reason, sites in by_reason(reasons).items()]
@@ -152,7 +152,7 @@ def _warning(sites: list[str], reason: str) -> str:
 
 
 def _with_ranges(reasons: list[str]) -> str:
-    """One reason for several that differ only in their numbers."""
+    """Merge reasons that differ only in their numbers into one, which gives ranges."""
     return "".join(
         pieces[0] if len(set(pieces)) == 1 else f"{min(pieces, key=int)} to {max(pieces, key=int)}"
         for pieces in zip(*map(_NUMBER.split, reasons), strict=True)

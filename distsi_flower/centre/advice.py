@@ -1,4 +1,4 @@
-"""What to change in a study that would lose many of its rows or sites, or cannot select."""
+"""This advice is for a study that would lose many of its rows or sites, or cannot select."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -57,7 +57,7 @@ def why_each_site_is_needed(study: Study) -> str:
 
 
 def why_no_site_selects(state: RunState) -> str:
-    """The error for a study in which no site could run its Lasso, with the likeliest cause."""
+    """Word the error for a study in which no site could run its Lasso, with the likeliest cause."""
     study = state.study
     if study.method == "robust":
         lead = (
@@ -101,7 +101,7 @@ def why_no_site_selects(state: RunState) -> str:
 
 
 def _optional(study: Study, columns: Iterable[str]) -> list[str]:
-    """Those of these columns that the study could exclude, each once."""
+    """Return those of these columns that the study could exclude, each once."""
     used = chain(study.fixed_columns, *study.built_from().values())
     needed = study.forced_columns.union(map(fold, used))
     return [name for key, name in first_spellings(columns).items() if key not in needed]
@@ -118,7 +118,7 @@ def _mostly_missing(state: RunState) -> list[str]:
 
 
 def _dropping_costs_much(state: RunState) -> bool:
-    """Rows that lack an outcome or a time would be dropped all the same."""
+    """Say whether many rows are dropped for want of a predictor, and not of an outcome or time."""
     study, sites = state.study, []
     fixed = set(map(fold, study.fixed_columns))
     for each in state.descriptions.values():
@@ -129,7 +129,7 @@ def _dropping_costs_much(state: RunState) -> bool:
 
 
 def _sparse_columns(state: RunState) -> list[str]:
-    """The columns with small groups of patients, at sites where those are most of the patients."""
+    """Return the columns with small groups, at sites where those groups hold most patients."""
     columns = []
     for each in state.descriptions.values():
         groups = _small_groups(each, min(state.study.holdout_share, 1 - state.study.holdout_share))
@@ -139,7 +139,7 @@ def _sparse_columns(state: RunState) -> list[str]:
 
 
 def _small_groups(table: TableDescription, share: float) -> dict[str, int]:
-    """By column, the rows in groups of which a part of this `share` may well get too few."""
+    """Count, by column, the rows in groups of which a part of this `share` may get too few."""
     # In a site this small, every group is.
     if (table.rows or 0) * share < 4 * table.min_patients:
         return {}

@@ -1,4 +1,4 @@
-"""The describe rounds, in which the sites agree on one design."""
+"""In the describe rounds, the sites agree on one design."""
 
 from collections.abc import Iterator
 
@@ -86,7 +86,7 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
 
 
 def _drop_constants_from_a_fixed_model(state: RunState) -> None:
-    """No Lasso could select them, so they must not be the one reason for a split."""
+    """Drop constant terms if they alone would make the sites split, since no Lasso selects them."""
     terms = state.design.terms
     forced = [term for term in terms if term.forced]
     is_fixed = all(term.forced or term.column in state.constant_columns for term in terms)
@@ -108,7 +108,7 @@ def _are_times_to_an_event(descriptions: Descriptions) -> bool:
 
 
 def _rows_may_change(description: TableDescription, kept: tuple[str, ...]) -> bool:
-    """Whether the site might use other rows, given only the `kept` columns."""
+    """Say whether the site might use other rows, given only the `kept` columns."""
     dropped = set(map(fold, description.columns)).difference(map(fold, kept))
     doubts = description.notices.keys() & {"few_missing", "rare_values", "many_indicators"}
     return bool(dropped and (doubts or dropped.intersection(map(fold, description.missing))))
@@ -124,7 +124,7 @@ def _too_few_rows(description: TableDescription) -> str:
 
 
 def _warn_of_unknown_names(study: Study, descriptions: Descriptions) -> Iterator[str]:
-    """A slip in `exclude` would leave a column in the model, so a likely one is an error."""
+    """Warn of names that no site offers. Refuse a likely slip, which could leave a column in."""
     absent = (set(each.notices.get("absent", ())) for each in descriptions.values())
     nowhere = set.intersection(*absent)
     offered = [name for each in descriptions.values() for name in each.columns]
@@ -156,7 +156,7 @@ def _check_needed_columns(study: Study, descriptions: Descriptions, kept: tuple[
 
 
 def _check_predictors(study: Study, columns: tuple[str, ...]) -> None:
-    """Under `incomplete: indicate`, no site objects to a predictor that it lacks."""
+    """Refuse a predictor that all sites lack, since under `incomplete: indicate` none objects."""
     known = set(map(fold, (*columns, *study.exclude)))
     for name in study.predictors or ():
         if study.keeps_incomplete and fold(name) not in known:
@@ -167,7 +167,7 @@ def _check_predictors(study: Study, columns: tuple[str, ...]) -> None:
 
 
 def _check_levels_in_where(descriptions: Descriptions) -> None:
-    """A slip in a list of levels would leave the wrong patients in or out."""
+    """Refuse a level in `where` that no site has, since a slip would keep the wrong patients."""
     first, *others = (
         each.excluded.unmatched if each.excluded else {} for each in descriptions.values()
     )

@@ -1,4 +1,4 @@
-"""The rounds of a study, from top to bottom.
+"""This module has the rounds of a study, from top to bottom.
 
 Each `yield from` is one or more rounds: a request goes to the sites, and the generator goes on when
 their replies are in. The Coordinator drives it, so nothing here knows how messages travel.

@@ -1,4 +1,4 @@
-"""`distsi check`: the describe rounds and a rehearsal of the guards, with nothing fitted."""
+"""`distsi check` runs the describe rounds and a rehearsal of the guards, and fits nothing."""
 
 from collections.abc import Iterator, Mapping
 
@@ -18,7 +18,7 @@ from .state import RunState
 
 
 def check_study(state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
-    """The report on a study, with any fault that would stop it before a fit."""
+    """Return the report on a study, with any fault that would stop it before a fit."""
     outlooks: dict[str, Outlook] = {}
     try:
         yield from agree_on_columns(state)
@@ -71,7 +71,7 @@ def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | Non
 
 
 def _in_words(state: RunState, site: str, outlook: Outlook) -> Iterator[str]:
-    """What the site's guards would cost a run, or could."""
+    """Say what the site's guards would cost a run, or could."""
     study, kept = state.study, state.descriptions[site].rows or 0
     if outlook.rows is not None and outlook.rows < kept:
         yield (

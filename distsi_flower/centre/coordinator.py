@@ -1,4 +1,4 @@
-"""The Coordinator: asks every site the same question each round, and keeps the record of it."""
+"""The Coordinator asks every site the same question each round, and keeps the record of it."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -38,7 +38,7 @@ _IF_NO_SITE_SELECTS = {"select": "sites enrol", "statistics": "sites send their 
 
 
 class Coordinator:
-    """The centre's side of a study. It turns the algorithm into requests, and keeps the transcript.
+    """A Coordinator turns the algorithm into requests to the sites, and keeps the transcript.
 
     While `request` is not None, carry it to the `sites` and pass their replies to `receive`. Then
     `record` has the results. With `only_check` it stops before any fitting, with a report. That
@@ -189,7 +189,7 @@ class Coordinator:
             raise
 
     def _reuse_answers(self) -> None:
-        """After a new start, the sites that remain need not answer the same question again."""
+        """Reuse earlier replies after a new start, so that no site answers a question twice."""
         while self._failed and self.request:
             known = [
                 replies

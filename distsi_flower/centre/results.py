@@ -1,4 +1,4 @@
-"""What the centre has learnt, arranged as a study's results."""
+"""The centre adds baselines and warnings to a fit, and arranges it all as a study's results."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,7 +24,7 @@ from .state import RunState
 
 @dataclass(frozen=True)
 class Inference:
-    """All that is known about the selected model.
+    """An Inference holds all that is known about the selected model.
 
     `naive` ignores the selection, and `splitting` uses the held-out rows alone. Those named in
     `one_step_baselines` are one Newton step from their MLE. The corrected numbers of `unreliable`
@@ -42,7 +42,7 @@ class Inference:
 
     @property
     def answered(self) -> Mask:
-        """The terms that get a number."""
+        """This mask marks the terms that have an estimate."""
         return self.fit.model.reportable & ~self.unanswered.mislabelled
 
 
@@ -78,7 +78,7 @@ def infer(state: RunState, fit: Fit[Answers], correction: Correction) -> Inferen
 def build_results(
     given: Study, state: RunState, inference: Inference | None, rounds: int, sent: dict[str, int]
 ) -> record.ResultsRecord:
-    """The results of the study that was `given`. With no `inference`, nothing was selected."""
+    """Return the results of the `given` study. With no `inference`, nothing was selected."""
     coefficients, baselines, more = [], record.Baselines(), dict(state.stored)
     used = {site: sum(each.rows.values()) for site, each in state.selections.items()}
     if given.method == "robust":
@@ -160,7 +160,7 @@ def knots(state: RunState) -> dict[str, list[float]]:
 
 
 def _fills(state: RunState) -> dict[str, float]:
-    """For each column of numbers with an indicator of missing cells, what those count as."""
+    """Return the value that a missing cell counts as, in each column of numbers that has one."""
     indicated = set(state.design.filled_columns())
     return {
         term.column: _in_own_units(state, term.column, term.fill)
@@ -170,12 +170,12 @@ def _fills(state: RunState) -> dict[str, float]:
 
 
 def _in_own_units(state: RunState, column: str, value: float) -> float:
-    """To twelve digits, so that a given knot comes back as it was written."""
+    """Undo a column's scale, to twelve digits, so that a given knot comes back as written."""
     return float(f"{state.study.scale_of(column).undo(np.array(value)).item():.12g}")
 
 
 def _selectors(state: RunState) -> dict[Term, list[str]]:
-    """The sites that selected each term. A forced term counts as selected by all."""
+    """Return the sites that selected each term. A forced term counts as selected by all."""
     plan = state.plan
     forced = np.flatnonzero(plan.forced).tolist()
     selectors: dict[Term, list[str]] = {}

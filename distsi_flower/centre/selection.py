@@ -1,4 +1,4 @@
-"""From the sites' selections to one model, by the study's rule of aggregation."""
+"""The study's rule of aggregation makes one model of the sites' selections."""
 
 import hashlib
 from collections import Counter
@@ -17,7 +17,7 @@ from .advice import why_no_site_selects
 from .state import RunState
 
 Units = dict[str, list[int]]
-"""What enters a model as one, by name: each term, or each column with all its terms."""
+"""A unit enters a model as one, and has a name: each term, or each column with all its terms."""
 
 
 def choose_model(state: RunState, plan: Plan) -> Query | None:
@@ -65,7 +65,7 @@ def choose_model(state: RunState, plan: Plan) -> Query | None:
 def chosen_terms(
     study: Study, plan: Plan, selections: Mapping[str, Selection]
 ) -> dict[str, list[int]]:
-    """The terms that count as each selecting site's choice: its Lasso's, or their whole columns.
+    """Return each selecting site's choice: its Lasso's terms, or their whole columns.
 
     An interaction brings its main effects.
     """
@@ -105,7 +105,7 @@ def require_enough_rows(terms: int, rows: int, intercepts: int) -> None:
 
 
 def aggregate(study: Study, plan: Plan, selected: Mapping[str, Collection[int]]) -> set[int]:
-    """The terms that the rule keeps, of those that each site selected. It adds no forced term."""
+    """Return the terms that the rule keeps, of those that sites selected. Add no forced term."""
     rule, units = study.aggregation, _units(study, plan)
     votes = Counter(j for terms in selected.values() for j in terms)
     if isinstance(rule, Vote):
@@ -129,7 +129,7 @@ def aggregate(study: Study, plan: Plan, selected: Mapping[str, Collection[int]])
 
 
 def group_members(plan: Plan, rule: Groups) -> dict[str, list[int]]:
-    """A member is a term, or a column and so all its terms."""
+    """Return each group's terms. A member that names a column brings all its terms."""
     by_name: dict[str, set[int]] = {}
     for j, term in enumerate(plan.terms):
         for name in (term.column, term.name):
@@ -144,7 +144,7 @@ def group_members(plan: Plan, rule: Groups) -> dict[str, list[int]]:
 
 
 def group_units(study: Study, plan: Plan, rule: Groups) -> dict[str, list[list[int]]]:
-    """For each group of the rule, the units from which it draws one."""
+    """Return, for each group of the rule, the units from which it draws one."""
     units, homes = _units(study, plan), dict[str, str]()
     groups: dict[str, list[list[int]]] = {}
     for group, members in group_members(plan, rule).items():

@@ -1,4 +1,4 @@
-"""What the centre has learnt so far in a run."""
+"""The state holds what the centre has learnt so far in a run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ _MAX_CAUSES = 4
 
 @dataclass
 class RunState:
-    """The state of one run, which each step of the algorithm adds to.
+    """A RunState holds what is known in one run, and each step of the algorithm adds to it.
 
     `study` is the study as it now stands: the rounds settle its predictors, and perhaps its penalty
     and dispersion. `is_one_file` says that `split_by` made the sites. `disagreements` are the
@@ -58,12 +58,12 @@ class RunState:
 
     @property
     def selects_nothing(self) -> bool:
-        """Whether every candidate term is under `always_include`."""
+        """This is true if every candidate term is under `always_include`."""
         return bool(self.design.terms) and all(term.forced for term in self.design.terms)
 
     @property
     def plan(self) -> Plan:
-        """What the sites need to know of the study and the design."""
+        """The plan is what the sites need to know of the study and the design."""
         return self.plan_of(self.design.terms)
 
     def plan_of(self, terms: Sequence[Term]) -> Plan:

@@ -1,4 +1,4 @@
-"""A run's transcript: one line of JSON for the study, and then one for each message."""
+"""A run's transcript has one line of JSON for the study, and then one for each message."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from distsi_flower.storage import append, prepare_folder, read_bytes
 from distsi_flower.study import Study
 
 Sink = Callable[[str], None]
-"""Takes each line as it is made."""
+"""A sink takes each line as it is made."""
 
 
 class Opening(BaseModel):
@@ -30,7 +30,7 @@ class Asked(BaseModel):
 
 
 class Answered(BaseModel):
-    """`message` is as it arrived, also if it was then refused."""
+    """This entry has a site's `message` as it arrived, even if it was then refused."""
 
     entry: Literal["reply"] = "reply"
     round: int
@@ -39,14 +39,14 @@ class Answered(BaseModel):
 
 
 class Chose(BaseModel):
-    """What one call of a custom `aggregation` function returned. The function is not stored."""
+    """This entry has what a custom `aggregation` function returned. The function is not stored."""
 
     entry: Literal["aggregation"] = "aggregation"
     terms: list[str]
 
 
 class Closed(BaseModel):
-    """The centre went on with the replies above. Any other site had failed."""
+    """This entry ends a round. Any site with no reply above it had failed."""
 
     entry: Literal["end of round"] = "end of round"
     round: int
@@ -58,7 +58,7 @@ _ENTRIES: TypeAdapter[_Entry] = TypeAdapter(Annotated[_Entry, Field(discriminato
 
 @dataclass
 class Transcript:
-    """`rounds` are the finished ones, each with its replies by site.
+    """A Transcript holds a stored run, with the replies by site of each of its finished `rounds`.
 
     `open_round` has the replies so far to a last request whose round did not finish.
     """
@@ -98,7 +98,7 @@ def read_transcript(path: Path) -> Transcript:
 
 
 def file_sink(path: Path) -> Sink:
-    """Writes a new transcript at `path`. One that is there gets its time in its name."""
+    """Return a sink that writes at `path`. A transcript already there gets its time in its name."""
     is_first = True
 
     def write(line: str) -> None:

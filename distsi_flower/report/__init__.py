@@ -1,1 +1,1 @@
-"""Results, and the ways to show and store them."""
+"""These modules show results as text, pages and plots."""

@@ -1,4 +1,4 @@
-"""The axis of a plot of effects. It is on the scale of the linear predictor."""
+"""A plot of effects has its axis on the scale of the linear predictor."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _EVEN_STEPS = [1, 2, 5, 10]
 
 
 def ticks(low: float, high: float, *, is_ratio: bool, fewest: int) -> dict[float, str]:
-    """Round values between the limits, and their labels: as ratios, if it `is_ratio`."""
+    """Return round values between the limits with their labels: ratios, if it `is_ratio`."""
     from matplotlib.ticker import MaxNLocator  # It is slow to load, and only plots need it.
 
     if is_ratio:

@@ -1,4 +1,4 @@
-"""What a reader is told of a study's criteria, transforms, splines, interactions and filling."""
+"""These words explain a study's criteria, transforms, splines, interactions and filling."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from distsi_flower.spelling import fold
 
 
 def number_text(value: float) -> str:
-    """A knot, or another value of a column."""
+    """Write a knot, or another value of a column."""
     return np.format_float_positional(value, 6, fractional=False, trim="-")
 
 
@@ -27,12 +27,12 @@ def outcome_label(task: Task) -> str:
 
 
 def pair_of(task: Task, column: str) -> tuple[str, ...]:
-    """The two columns that the interaction of this name multiplies. Empty if it names none."""
+    """Return the two columns that the interaction of this name multiplies, if it names one."""
     return next(iter(task.interactions_named([column])), ())
 
 
 def is_part_of_a_curve(record: ResultsRecord, row: Coefficient) -> bool:
-    """Whether the term is a spline's, or a product with one, and so means little alone."""
+    """Say whether the term is a spline's, or a product with one, and so means little alone."""
     column = row.column or row.term
     columns = pair_of(record.study, column) or (column,)
     is_curved = any(of_column(record.knots, each) for each in columns)
@@ -40,7 +40,7 @@ def is_part_of_a_curve(record: ResultsRecord, row: Coefficient) -> bool:
 
 
 def held_at(record: ResultsRecord, column: str) -> str:
-    """The patients for whom a main effect holds, as in "sex = F". Empty with no interaction."""
+    """Name the patients for whom a main effect holds, as in "sex = F", if it has an interaction."""
     others = [
         other
         for pair in _pairs_in_model(record)
@@ -69,7 +69,7 @@ def _pairs_in_model(record: ResultsRecord) -> list[tuple[str, ...]]:
 
 
 def notes(record: ResultsRecord) -> Iterator[str]:
-    """How to read the built terms that are in the table."""
+    """Say how to read the built terms that are in the table."""
     study, columns = record.study, _columns_in_model(record)
     if steps := [
         f"The term {label} is the effect of {_step(study, column)}."
@@ -114,7 +114,7 @@ def _on_interactions(record: ResultsRecord, columns: list[str]) -> str:
 
 
 def _step(task: Task, column: str) -> str:
-    """What one unit of a column's term stands for."""
+    """Say what one unit of a column's term stands for."""
     scale = task.scale_of(column)
     if scale.transform in ("log", "log1p") and scale.per < math.log(1e6):
         multiplied = column if scale.transform == "log" else f"{column} + 1"
@@ -138,7 +138,7 @@ def scale_sentences(task: Task) -> list[str]:
 
 
 def term_sentences(record: ResultsRecord) -> Iterator[str]:
-    """For the methods paragraph: how the candidate terms were built."""
+    """Say how the candidate terms were built, for the methods paragraph."""
     study = record.study
     yield from scale_sentences(study)
     for column, knots in record.knots.items():

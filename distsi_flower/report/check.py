@@ -1,4 +1,4 @@
-"""How `distsi check` shows what it finds."""
+"""This module shows what `distsi check` finds."""
 
 from collections.abc import Iterator, Mapping
 
@@ -73,14 +73,14 @@ def _rows_table(report: CheckReport) -> Table:
 
 
 def _events(report: CheckReport, site: SiteCheck) -> str:
-    """A site also withholds them if it has too few patients to take part."""
+    """Write a site's count of events, which it also withholds if it has too few patients."""
     if site.events is None:
         return "withheld" if site.min_patients else "-"
     return _count(report, site, site.events, among=site.rows)
 
 
 def _criteria_table(report: CheckReport) -> Table:
-    """A row may fail several conditions. It fails one whose column it lacks."""
+    """Count the rows that fail each condition. A row may fail several, and fails on a blank."""
     rows = []
     for site in report.sites:
         if excluded := site.excluded:

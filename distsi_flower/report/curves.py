@@ -1,4 +1,4 @@
-"""The plot of each spline's curve. Its band ignores the selection."""
+"""This module plots each spline's curve, with a band that ignores the selection."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,7 +15,7 @@ _UNCORRECTED, _INK = "#d55e00", "#333333"
 
 
 def curve_plot(record: ResultsRecord, column: str) -> Figure:
-    """A column that entered by its log has a log axis, as ratios have."""
+    """Draw a spline's curve. A column that entered by its log has a log axis, as ratios have."""
     curve, is_ratio = record.curves[column], record.ratio is not None
     is_logged = record.study.scale_of(column).transform == "log"
     x, knots, reference = (

@@ -1,4 +1,4 @@
-"""The flow of rows from the sites' files to the fit, and each site's own counts.
+"""This module counts the rows on their way from the sites' files to the fit, and at each site.
 
 A site withholds a small count, and never counts the patients whom its policy leaves out. A total
 over such a count is only a bound, so no subtraction gives a withheld count back.
@@ -18,7 +18,7 @@ MAX_SITES_LISTED = 15
 
 @dataclass(frozen=True)
 class Count:
-    """A number of rows. The true one `may_be_more`, or `may_be_fewer`, for what sites withhold."""
+    """A Count is of rows. As sites withhold some, the true one `may_be_more` or `may_be_fewer`."""
 
     rows: int
     may_be_more: bool = False
@@ -35,7 +35,7 @@ class Count:
 
     @classmethod
     def sent(cls, count: int | None, min_patients: int | None, among: int | None = None) -> "Count":
-        """A site withholds a small count, and sends all the rows `among` if few others remain."""
+        """Read a site's count. It withholds a small one, and sends all of `among` if few remain."""
         if count is None:
             return cls(1, may_be_more=True)
         return cls(count, may_be_fewer=0 < count == among and min_patients != 1)
@@ -45,7 +45,7 @@ class Count:
         return not (self.may_be_more or self.may_be_fewer)
 
     def of(self, noun: str) -> str:
-        """As in "at least 2 events"."""
+        """Write the count with its noun, as in "at least 2 events"."""
         return self._bound + counted(self.rows, noun)
 
     @property
@@ -59,7 +59,7 @@ class Count:
 
 
 class Step(NamedTuple):
-    """Each of the `details` is some of the `rows`, and they may overlap."""
+    """A Step counts some `rows`. Each of its `details` is some of those, and they may overlap."""
 
     label: str
     rows: Count
@@ -67,7 +67,7 @@ class Step(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """The rows `read`, less the `losses`, are those `used`. The `parts` add up to those."""
+    """In a Flow, the rows `read` less the `losses` are those `used`, which the `parts` divide."""
 
     read: Step
     losses: list[Step]
@@ -79,7 +79,7 @@ class Flow(NamedTuple):
         return all(step.rows.is_exact for step, _ in self.steps())
 
     def steps(self) -> Iterator[tuple[Step, int]]:
-        """Each step in order, and how far it is indented."""
+        """Yield each step in order, with how far it is indented."""
         yield self.read, 0
         for step in self.losses:
             yield step, 1
@@ -121,7 +121,7 @@ def size_in_words(record: ResultsRecord, noun: str) -> str:
 
 
 def _patients_used(record: ResultsRecord) -> int | None:
-    """With `cluster`, the patients whose rows were used, if every site's are known."""
+    """Count the patients whose rows were used, if the study has `cluster` and all are known."""
     if record.totals:
         return record.totals.patients if record.study.cluster else None
     counts = [_patients(site) for site in used_sites(record)]
@@ -129,7 +129,7 @@ def _patients_used(record: ResultsRecord) -> int | None:
 
 
 def _events_used(record: ResultsRecord) -> Count | None:
-    """In a Cox model. A site counts the events of the rows that it offers, used or not."""
+    """Count a Cox model's events. A site counts those of the rows that it offers, used or not."""
     if record.totals:
         return None if record.totals.events is None else Count(record.totals.events)
     sites = used_sites(record)
@@ -142,17 +142,17 @@ def _events_used(record: ResultsRecord) -> Count | None:
 
 
 def incomplete_rows(record: ResultsRecord) -> Count:
-    """At the sites that were used."""
+    """Count the incomplete rows at the sites that were used."""
     return Count.total(Count.sent(s.rows_dropped, s.min_patients) for s in used_sites(record))
 
 
 def ineligible_rows(record: ResultsRecord) -> Count:
-    """Those that `where` left out, at the sites that were used."""
+    """Count the rows that `where` left out at the sites that were used."""
     return Count(sum(site.excluded.rows for site in used_sites(record) if site.excluded))
 
 
 def reasons_to_leave_out(task: Task, columns: Iterable[str] | None = None) -> str:
-    """Whom a site's policy leaves out, to follow "patients with". A site never says which it was.
+    """List whom a policy leaves out, to follow "patients with". A site never says which it was.
 
     `columns` are those with the rare values or cells, if they are known.
     """
@@ -176,7 +176,7 @@ def count_text(
     among: int | None = None,
     has_clusters: bool = False,
 ) -> str:
-    """A count of rows as one site sent it. With clusters, few patients may have many rows."""
+    """Write a count of rows as one site sent it. With clusters, few patients may have many rows."""
     if count is None and not min_patients:
         return "-"
     if count is None:
@@ -185,7 +185,7 @@ def count_text(
 
 
 def site_table(record: ResultsRecord) -> tuple[list[str], list[tuple[str, ...]]]:
-    """The headings, and a row for each site."""
+    """Return the headings, and a row for each site."""
     study, sites = record.study, record.sites
     columns = {"Site": [site.name for site in sites]}
     if record.totals:
@@ -223,12 +223,12 @@ def _events_text(site: SiteRecord) -> str:
 
 
 def _patients(site: SiteRecord) -> int | None:
-    """A site counts the patients of the rows that it offers."""
+    """Return a site's patients if all its rows were used, since it counts those that it offers."""
     return site.patients if site.rows == site.rows_offered else None
 
 
 def _losses(record: ResultsRecord) -> Iterator[Step]:
-    """Whole sites come first, since one with hardly a complete row calls them all incomplete."""
+    """Yield the losses, whole sites first: one with hardly a complete row calls all incomplete."""
     study, used = record.study, used_sites(record)
     tuner = study.penalty.tuning_site
     if tuning := [site for site in record.sites if site.name == tuner]:
@@ -265,7 +265,7 @@ def _ineligible(record: ResultsRecord) -> Step:
 
 
 def _all_rows(sites: list[SiteRecord]) -> Count:
-    """A site that took no part has not said whether its policy left rows out."""
+    """Count absent sites' rows, as a bound: they have not said whether a policy left any out."""
     known = sum((site.rows_offered or 0) + (site.rows_dropped or 0) for site in sites)
     ineligible = sum(site.excluded.rows for site in sites if site.excluded)
     return Count(known + ineligible, may_be_more=True)

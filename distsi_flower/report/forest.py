@@ -1,4 +1,4 @@
-"""The forest plot: corrected intervals beside the baselines that the table shows."""
+"""The forest plot draws the corrected intervals beside the baselines that the table shows."""
 
 import io
 import textwrap
@@ -47,14 +47,14 @@ _INDENT = 10
 
 
 class _Figure(Figure):
-    """Shows in a notebook, although pyplot has not set one up for figures."""
+    """This figure shows in a notebook, even if pyplot has not set one up for figures."""
 
     def _repr_svg_(self) -> str:
         return as_svg(self, "notebook")
 
 
 def _drawn_groups(record: ResultsRecord) -> list[list[Line]]:
-    """A curve has its heading alone, since its coefficients would mislead, and set the axis."""
+    """Return the lines to draw, without a curve's terms, which would mislead and set the axis."""
     return [
         [
             replace(heading, is_of_a_curve=any(line.is_of_a_curve for line in others)),
@@ -65,7 +65,7 @@ def _drawn_groups(record: ResultsRecord) -> list[list[Line]]:
 
 
 def forest_pages(record: ResultsRecord) -> list[Figure]:
-    """The plot in pieces that each fit a printed page. A column is cut only if it fills one."""
+    """Draw the plot in pieces that fit printed pages. A column is cut only if it fills one."""
     pages: list[list[Line]] = []
     room = 0.0
     for group in _drawn_groups(record):
@@ -82,7 +82,7 @@ def forest_pages(record: ResultsRecord) -> list[Figure]:
 
 
 def forest_plot(record: ResultsRecord, lines: list[Line] | None = None) -> Figure:
-    """The axis suits the whole model, so that the pages of a long one can be compared."""
+    """Draw these lines, or all, on an axis that suits the whole model, so that pages compare."""
     every = [line for group in _drawn_groups(record) for line in group]
     lines = lines or every
     edges = np.cumsum([0, *(_height(record, line) for line in lines)])
@@ -127,7 +127,7 @@ def forest_plot(record: ResultsRecord, lines: list[Line] | None = None) -> Figur
 
 
 def as_svg(figure: Figure, name: str) -> str:
-    """Markup for a page, with its text as text. `name` keeps ids apart from other figures'."""
+    """Return markup for a page, with text as text. `name` keeps ids apart from other figures'."""
     buffer = io.StringIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": name}), _ignoring_missing_glyphs():
         blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
@@ -137,14 +137,14 @@ def as_svg(figure: Figure, name: str) -> str:
 
 @contextmanager
 def _ignoring_missing_glyphs() -> Iterator[None]:
-    """The browser draws the text, with its own fonts."""
+    """Silence warnings of missing glyphs, since the browser draws the text with its own fonts."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         yield
 
 
 def _remark(record: ResultsRecord, line: Line) -> str:
-    """Why the line has no interval, or none to trust."""
+    """Say why the line has no interval, or none to trust."""
     if line.position is None:
         return "a curve, with no single effect" if line.is_of_a_curve else ""
     status = record.coefficients[line.position].status
@@ -152,7 +152,7 @@ def _remark(record: ResultsRecord, line: Line) -> str:
 
 
 def _label(line: Line) -> str:
-    """On two lines at most. The middle gives way, since the level is at the end."""
+    """Fit a label on two lines. A longer one loses its middle, since the level is at the end."""
     text = line.label + (" (reference)" if line.kind == "reference" else "")
     pieces = textwrap.wrap(text, _LABEL_WIDTH)
     if len(pieces) > 2:
@@ -161,14 +161,14 @@ def _label(line: Line) -> str:
 
 
 def _height(record: ResultsRecord, line: Line) -> float:
-    """In inches."""
+    """Return a line's height in inches."""
     if "\n" in _label(line):
         return 0.37
     return 0.17 if line.position is None else 0.15 + 0.08 * len(wording.comparisons(record))
 
 
 def _label_lines(axes: Axes, lines: list[Line], middles: list[float], every: list[Line]) -> None:
-    """Set to the left, so that levels can be indented. Each page has room for `every` line."""
+    """Set labels to the left, so that levels can be indented. Leave room for `every` line's."""
     has_levels = any(line.is_indented for line in every)
 
     def font(line: Line) -> FontProperties:
@@ -192,7 +192,7 @@ def _label_lines(axes: Axes, lines: list[Line], middles: list[float], every: lis
 
 
 def _limits(record: ResultsRecord) -> tuple[float, float]:
-    """Room for zero and the corrected intervals, but not for one that would dwarf the rest."""
+    """Return limits that hold zero and the intervals, except one that would dwarf the rest."""
 
     def ends_of(rows: list[Coefficient]) -> list[float]:
         drawn = [row for row in rows if not is_part_of_a_curve(record, row)]

@@ -1,4 +1,4 @@
-"""The table of estimates as lines of text, for every view. The forest plot has the same lines."""
+"""Every view, and the forest plot too, shows the table of estimates as these lines of text."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from .built_terms import held_at, is_part_of_a_curve, number_text, pair_of
 
 @dataclass(frozen=True)
 class Line:
-    """A term alone; or a column's heading, which its reference and its other levels follow.
+    """A Line is a term alone, or else a column's heading, its reference or another of its levels.
 
     `position` is its coefficient's, if it has one. `comparisons` are the baselines' intervals, the
     first after its estimate. A line that `is_of_a_curve` has a coefficient that means little alone.
@@ -39,7 +39,7 @@ class Line:
 
 
 def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, list[str]]]]:
-    """The headings, and each line with its cells. The first cell is its label."""
+    """Return the headings, and each line with its cells. The first cell is its label."""
     baselines = list(wording.comparisons(record))
     lines = [line for group in line_groups(record) for line in group]
     is_selected = not wording.is_prespecified(record)
@@ -62,7 +62,7 @@ def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, 
 
 
 def line_groups(record: ResultsRecord) -> list[list[Line]]:
-    """The lines of each column, or of each term if terms enter one by one.
+    """Return the lines of each column, or of each term if terms enter one by one.
 
     A level that entered alone is not compared with the reference alone, so it gets no such line.
     """
@@ -116,7 +116,7 @@ def _term_line(
 
 
 def _qualified(record: ResultsRecord, column: str, name: str) -> str:
-    """The name, with what a reader must know so as not to take it for a plain effect."""
+    """Add to a name what a reader must know so as not to take it for a plain effect."""
     remarks = ["spline"] if column in record.knots else []
     if patients := held_at(record, column):
         remarks.append(f"at {patients}")

@@ -1,4 +1,4 @@
-"""A methods paragraph that says what was done, for the user to adapt."""
+"""The methods paragraph says what was done, for the user to adapt."""
 
 from collections.abc import Iterator, Sequence
 

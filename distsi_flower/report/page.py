@@ -1,4 +1,4 @@
-"""Results as HTML: the report, and the table that a notebook shows."""
+"""This module writes results as HTML: the report, and the table that a notebook shows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -70,7 +70,7 @@ def _render(template: str, record: ResultsRecord, sections: Sequence[Section], *
 
 
 def _choice(record: ResultsRecord, lines: list[Line]) -> tuple[str, list[str] | None]:
-    """What entered as one, and the sites that selected it. None if it is always included."""
+    """Name what entered as one, with the sites that selected it, or None if it is forced."""
     row = record.coefficients[lines[-1].position or 0]
     label = printable(wording.column_of(record, row)) if len(lines) > 1 else printable(row.term)
     return label, None if lines[0].is_forced else row.selected_by

@@ -33,7 +33,7 @@ class Section:
         The report has it among the findings, after the flow of patients, or in the appendix. The
         terminal and a notebook show only the tables among the findings, with their notes.
     plots
-        Draws them, which is slow and so is left until a view needs them.
+        This draws them, which is slow and so is left until a view needs them.
     caveat
         A few words beside the title, such as `UNCORRECTED`.
     more

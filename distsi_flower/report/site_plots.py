@@ -1,4 +1,4 @@
-"""For each term, a small forest plot of the sites' own estimates, as shapes for a template.
+"""This module draws a small forest plot of the sites' own estimates for each term, by a template.
 
 matplotlib would take seconds over forty of them, each time that results are saved.
 """
@@ -27,7 +27,7 @@ _RIGHT, _CHARACTER_WIDTH = 286, 6.6
 
 
 class Bar(NamedTuple):
-    """An interval across the plot. The `estimate` is None if it lies past an end."""
+    """A Bar is an interval across the plot. The `estimate` is None if it lies past an end."""
 
     name: str
     text: str
@@ -89,7 +89,7 @@ def _plot(record: ResultsRecord, pooled: Coefficient, found: SiteEstimates) -> P
 
 
 def _limits(sites: Floats, pooled: Floats, *, is_ratio: bool) -> tuple[float, float]:
-    """Room for zero and most sites' intervals, but not for one that would dwarf the rest."""
+    """Return limits that hold zero and most sites' intervals, but none that dwarfs the rest."""
     reach = 2 * np.median(np.abs(sites - pooled[0]).max(axis=1))
     ends = np.array([0, *pooled, *np.clip(sites, pooled[0] - reach, pooled[0] + reach).ravel()])
     if is_ratio:
@@ -108,6 +108,6 @@ def _title(record: ResultsRecord, row: Coefficient) -> str:
 
 
 def _shortened(name: str) -> str:
-    """The middle gives way, since hospitals' names often differ only at one end."""
+    """Cut the middle from a long name, since hospitals' names often differ only at one end."""
     text, half = printable(name), _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[1 - half :]}"

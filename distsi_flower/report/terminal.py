@@ -1,4 +1,4 @@
-"""Results for a terminal. Everything passes through `plain`, so no name is read as markup."""
+"""This module shows results in a terminal. Text passes `plain`, so no name is read as markup."""
 
 import io
 from collections.abc import Container, Iterable, Sequence
@@ -23,7 +23,7 @@ _INDENT = "  "
 
 
 class Summary(str):
-    """Text that shows as itself at a prompt, as statsmodels' summaries do."""
+    """A Summary is text that shows as itself at a prompt, as statsmodels' summaries do."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -36,7 +36,7 @@ def plain(text: str, style: str = "") -> Text:
 def text_table(
     headings: Sequence[str], rows: Iterable[Sequence[str]], *, left: Container[int] = (0,)
 ) -> Table:
-    """The `left` columns are set to the left. Cells fold, so that no digit is cut off."""
+    """Make a table with its `left` columns set left. Cells fold, so that no digit is cut off."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for i, heading in enumerate(headings):
         table.add_column(plain(heading), justify="left" if i in left else "right", overflow="fold")

@@ -1,4 +1,4 @@
-"""The numbers and sentences that every view of the results shares."""
+"""Every view of the results shares these numbers and sentences."""
 
 import math
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ def interval_name(record: ResultsRecord) -> str:
 
 
 def comparisons(record: ResultsRecord) -> dict[str, list[Coefficient]]:
-    """By heading, the baselines to show. The first is the one that ignores the selection.
+    """Return the baselines to show, by heading. The first is the one that ignores the selection.
 
     Beside a sandwich variance, the others would differ in their variance as well. There are none
     where nothing was selected, and so nothing corrected.
@@ -42,13 +42,13 @@ def comparisons(record: ResultsRecord) -> dict[str, list[Coefficient]]:
 
 
 def uncorrected(record: ResultsRecord) -> list[Coefficient]:
-    """The estimates that ignore the selection, with the variance that the method uses."""
+    """Return the estimates that ignore the selection, with the variance that the method uses."""
     baselines = record.baselines
     return baselines.naive if baselines.sandwich is None else baselines.sandwich
 
 
 def is_moved(record: ResultsRecord, position: int) -> bool:
-    """Whether the correction moved this estimate by over one uncorrected standard error."""
+    """Say whether the correction moved this estimate by over one uncorrected standard error."""
     row, plain = record.coefficients[position], uncorrected(record)[position]
     if row.estimate is None or plain.estimate is None or plain.std_error is None:
         return False
@@ -56,7 +56,7 @@ def is_moved(record: ResultsRecord, position: int) -> bool:
 
 
 def column_of(record: ResultsRecord, row: Coefficient) -> str:
-    """Results from release 0.1.0 do not store it, but call a level's term `column=level`."""
+    """Return a term's column. Release 0.1.0 stored none, but called a level `column=level`."""
     if row.column is not None:
         return row.column
     categories = (column for column in record.references if row.term.startswith(f"{column}="))
@@ -69,7 +69,7 @@ def are_forced(record: ResultsRecord) -> list[bool]:
 
 
 def is_prespecified(record: ResultsRecord) -> bool:
-    """Whether every candidate is under `always_include`, so that there was nothing to select."""
+    """Say whether every candidate is under `always_include`, so that nothing was left to select."""
     return len(record.coefficients) >= record.candidate_terms and all(are_forced(record))
 
 
@@ -89,7 +89,7 @@ def title(record: ResultsRecord) -> str:
 
 
 def event_of(study: Study) -> str:
-    """What follows the outcome's name to say which labels are the event, if the study names any."""
+    """Write the labels that are the event, to follow the outcome's name, if the study names any."""
     return f" = {' or '.join(study.event)}" if study.event else ""
 
 
@@ -101,7 +101,7 @@ def extent(record: ResultsRecord) -> str:
 
 
 def notes(record: ResultsRecord) -> list[str]:
-    """What a reader needs in order to read the table rightly."""
+    """Return the notes that a reader needs in order to read the table rightly."""
     if not record.coefficients:
         return []
     study, keys = record.study, procedure.method_keys(record.study)
@@ -182,7 +182,7 @@ def _on_marks(record: ResultsRecord) -> Iterator[str]:
 
 
 def mark_of(record: ResultsRecord, position: int) -> str:
-    """The sign of the note on what the correction did to this estimate, if one applies."""
+    """Return the sign of the note on what the correction did to this estimate, if one applies."""
     if record.coefficients[position].status == UNRELIABLE:
         return UNRELIABLE_MARK
     return MOVED_MARK if is_moved(record, position) else ""
@@ -216,7 +216,7 @@ def _on_columns(record: ResultsRecord) -> Iterator[str]:
 
 
 def effect(record: ResultsRecord, value: float | None, *, like: Coefficient) -> str:
-    """A coefficient as shown, with enough decimals to resolve the interval of `like`."""
+    """Write a coefficient as shown, with enough decimals to resolve the interval of `like`."""
     if value is None or not like.has_numbers:
         return ""
     if math.isinf(value):
@@ -249,7 +249,7 @@ def add_ratios(record: ResultsRecord, table: pd.DataFrame) -> None:
 
 
 def _is_beyond_a_float(logs: Floats) -> Mask:
-    """Where a finite log's ratio would come out as zero or infinite."""
+    """Mark each finite log whose ratio would come out as zero or infinite."""
     with np.errstate(over="ignore"):
         ratios = np.exp(logs)
     return np.asarray(np.isfinite(logs) & ((ratios == 0) | np.isinf(ratios)))

@@ -1,1 +1,1 @@
-"""The results objects that users hold, with their DataFrames and their files."""
+"""This package has the results objects that users hold, with their DataFrames and their files."""

@@ -1,4 +1,4 @@
-"""A lottery's results, and their views."""
+"""`LotteryResults` holds a lottery's results, and shows them."""
 
 import os
 from functools import partial

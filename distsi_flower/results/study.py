@@ -1,4 +1,4 @@
-"""The results object that users hold."""
+"""`Results` is the object in which users hold a study's results."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Coefficients as DataFrames, and as the result files."""
+"""These functions turn coefficients into DataFrames, and write the result files."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -33,7 +33,7 @@ def table_of_tests(tests: Sequence[ColumnTest]) -> pd.DataFrame:
 
 
 def limits_at(record: ResultsRecord, level: float) -> pd.DataFrame:
-    """The corrected intervals at any level, by term."""
+    """Return the corrected intervals at any level, by term."""
     table = coefficient_table(record.coefficients)
     limits = wald_interval(table["estimate"].to_numpy(), table["std_error"].to_numpy(), level)
     frame = pd.DataFrame(np.column_stack(limits), index=table.index)
@@ -55,7 +55,7 @@ def write_result_files(record: ResultsRecord, folder: Path) -> list[Path]:
 def write_files(
     folder: Path, record: BaseModel, tables: Mapping[str, pd.DataFrame], page: Callable[[], str]
 ) -> list[Path]:
-    """The page is drawn last, so that a fault in it cannot cost the numbers."""
+    """Write the record, the tables and last the page, so that a fault in it cannot cost numbers."""
     paths = [folder / name for name in ("results.json", *tables, "report.html")]
     prepare_folder(folder)
     write_atomically(paths[0], record.model_dump_json(indent=1) + "\n")
@@ -68,7 +68,7 @@ def write_files(
 
 
 def _remove_site_estimates(path: Path) -> None:
-    """An earlier run's would pass for this one's. A user's own file of that name stays."""
+    """Remove an earlier run's file, which would pass for this one's. A user's own file stays."""
     with suppress(OSError):
         if path.read_bytes().startswith(b"term,site,estimate,std_error,lower,upper,"):
             path.unlink()

@@ -1,1 +1,1 @@
-"""The warnings that go with a check or a result."""
+"""These modules write the warnings that go with a check or a result."""

@@ -1,4 +1,4 @@
-"""Warnings about the fit: the parts used, the sites' differences, and doubtful estimates."""
+"""These warnings are about the parts used, the sites' differences, and doubtful estimates."""
 
 from collections.abc import Iterator
 
@@ -123,7 +123,7 @@ def _warn_of_spreads(fit: Fit[Answers], last: BySite, descriptions: Descriptions
 
 
 def _is_about_gaps(problem: Problem, last: BySite, descriptions: Descriptions) -> Mask:
-    """(sites, terms): where a term marks missing cells, or its column is wholly missing.
+    """Mark, by site and term, each indicator of missing cells and each wholly missing column.
 
     It is no news that the first is constant, and another warning tells of the second.
     """
@@ -140,7 +140,7 @@ def _is_about_gaps(problem: Problem, last: BySite, descriptions: Descriptions) -
 
 
 def warn_of_slopes(fit: Fit[Answers]) -> Iterator[str]:
-    """A score test that each slope is common to the sites."""
+    """Warn of each slope that a score test finds to differ between the sites."""
     terms, model, dispersion = fit.problem.terms, fit.model, fit.dispersion
     sites = fit.last.by_site(fit.pooled.point) if isinstance(fit.last, BySite) else [fit.pooled]
     scores = np.array([site.score for site in sites])
@@ -158,7 +158,10 @@ def warn_of_slopes(fit: Fit[Answers]) -> Iterator[str]:
 def doubtful_corrections(
     fit: Fit[Answers], correction: Correction, naive: Estimates, splitting: Estimates, among: Mask
 ) -> tuple[Mask, list[str]]:
-    """Look `among` these terms. A sandwich takes the naive fit's place."""
+    """Mark and warn of the estimates `among` these that should not be quoted.
+
+    A sandwich, if there is one, takes the naive fit's place.
+    """
     model, corrected, sandwich = fit.model, correction.estimates, correction.sandwich
     parts = list(fit.last.parts.values()) if isinstance(fit.last, BySite) else []
     steep = nearly_separating(parts, model.reportable & ~model.forced & among)

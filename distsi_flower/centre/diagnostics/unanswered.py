@@ -1,4 +1,4 @@
-"""The terms of a model that get no number, and why: aliasing, and separation.
+"""This module finds the terms that have no estimate, because of aliasing or separation.
 
 An aliased term is a combination of others, its stand-ins, and the fit leaves it out. That can
 change what the stand-ins compare. If a level goes, it becomes a second reference. If a product
@@ -32,11 +32,11 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Unanswered:
-    """The `statuses` of the terms that get no number, by position, and the `warnings` on them.
+    """Unanswered has, by position, the `statuses` of terms with no estimate, and their `warnings`.
 
     The fit has a number for each `mislabelled` term, but of another comparison than its name says.
-    So it has for the overall tests of the `untested` columns. Any other stand-in keeps its number,
-    and also `carries` the effects of some aliased terms, by name.
+    So it has for the overall tests of the `untested` columns. Any other stand-in has an
+    estimate, and also `carries` the effects of some aliased terms, by name.
     """
 
     statuses: dict[int, str]
@@ -47,7 +47,7 @@ class Unanswered:
 
 
 class _Baseline(NamedTuple):
-    """A level with which the `others` were compared, and which has "no events" or "only events".
+    """A baseline is a level with "no events" or "only events", to which the `others` are compared.
 
     It is the aliased term at `position`, or with None the column's reference.
     """
@@ -93,7 +93,7 @@ def unanswered(fit: Fit[Answers]) -> Unanswered:
 
 
 def _stand_ins(fit: Fit[Answers]) -> dict[int, Mask]:
-    """By the position of each of the model's aliased terms, the terms that make it up."""
+    """Return the terms that make up each of the model's aliased terms, by its position."""
     model = fit.model
     if not (dropped := model.in_model & ~model.estimable).any():
         return {}
@@ -104,7 +104,7 @@ def _stand_ins(fit: Fit[Answers]) -> dict[int, Mask]:
 
 
 def _relabels(dropped: Term, stand_ins: Mask, terms: list[Term]) -> bool:
-    """Whether the stand-ins now compare something else, and do not just carry a copy's effect.
+    """Say whether the stand-ins now compare something else, and do not just carry a copy's effect.
 
     A spline that loses a bend is still a curve in its column.
     """
@@ -115,7 +115,7 @@ def _relabels(dropped: Term, stand_ins: Mask, terms: list[Term]) -> bool:
 
 
 def _decided_baselines(fit: Fit[Answers], relabelling: Mapping[int, Mask]) -> Iterator[_Baseline]:
-    """The baselines that decide the outcome, so that the others run to infinity together."""
+    """Yield the baselines that decide the outcome, so that the others run to infinity together."""
     terms, model, pooled = fit.problem.terms, fit.model, fit.pooled
     separated = list(compress(terms, model.separated))
     # Where a product separates too, it is one cell that decides the outcome, and no whole level.
@@ -184,7 +184,7 @@ def _remedy(fit: Fit[Answers], statuses: Mapping[int, str], relabelling: Mapping
 def _better_references(
     fit: Fit[Answers], statuses: Mapping[int, str], relabelling: Mapping[int, Mask]
 ) -> dict[str, str]:
-    """By column, a level that has the patients whom the present reference lacks."""
+    """Return, by column, a level that has the patients whom the present reference lacks."""
     terms, better = fit.problem.terms, dict[str, str]()
     for j, own in relabelling.items():
         if factors := terms[j].factors:
@@ -202,7 +202,7 @@ def _better_references(
 
 
 def _with_references(fit: Fit[Answers], changes: Mapping[str, str]) -> str:
-    """The study's `reference` key with these changes."""
+    """Write the study's `reference` key with these changes."""
     stated, changed = fit.problem.query.plan.task.reference, set(map(fold, changes))
     kept = {column: level for column, level in stated.items() if fold(column) not in changed}
     return f"reference: {as_yaml(kept | dict(changes))}"
