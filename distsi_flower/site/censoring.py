@@ -4,7 +4,6 @@ A row that lacks its outcome or its time is dropped. Where only the censored are
 leaves a Cox model of the dead alone, whose estimates look sound and are not.
 """
 
-import json
 import math
 
 import numpy as np
@@ -12,13 +11,13 @@ import numpy as np
 from distsi_flower.data.patterns import MARKERS, is_usual_missing_code
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
+from distsi_flower.phrases import as_yaml
 from distsi_flower.protocol.description import Notice
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.families import FAMILIES
 
 from .cohort import Cohort
-from .survival import last_rows
 
 _NEARLY_ALL = 0.9
 
@@ -52,6 +51,7 @@ def check_censoring(table: StudyTable) -> None:
     for is_censored in _censored(table):
         for name in filter(None, (task.time, task.entry)):
             is_blank = table.columns[name].missing
+            remedy = _LAST_CONTACT if name == task.time else "Give everyone an entry, if only 0."
             without, with_event = _share(is_blank, is_censored), _share(is_blank, is_event)
             if without > _NEARLY_ALL and with_event < 0.5:
                 who, rows = "with no event", is_blank & is_censored
@@ -60,9 +60,6 @@ def check_censoring(table: StudyTable) -> None:
             else:
                 continue
             if count(rows) >= fewest:
-                remedy = (
-                    _LAST_CONTACT if name == task.time else "Give everyone an entry, if only 0."
-                )
                 raise InputError(
                     f"{name!r} is blank, or is under `missing_values`, for nearly all the patients "
                     f"{who}. Those would be dropped, {_ALL_WRONG}. {remedy}"
@@ -96,7 +93,7 @@ def blanks_as_no_event(table: StudyTable) -> str:
         )
     recode = {task.outcome: dict.fromkeys(codes, "no event" if task.event else 0)}
     return (
-        f"If a blank means no event, put `recode: {json.dumps(recode, ensure_ascii=False)}` "
+        f"If a blank means no event, put `recode: {as_yaml(recode)}` "
         "beside the site's `file`, or fill in the blanks"
     )
 
@@ -107,7 +104,7 @@ def about_censoring(cohort: Cohort) -> dict[Notice, bool]:
     many, is_blank = max(_MANY, table.policy.min_patients), np.isnan(table.y)
     # A row with no time either may be of a patient who was never followed.
     has_time, censored = ~np.isnan(table.times), count(table.y == 0)
-    rows = last_rows(cohort)
+    rows = cohort.last_rows
     events = table.times[rows[table.y[rows] > 0]]
     kinds = [table.times[rows[is_censored[rows]]] for is_censored in _censored(table)]
     return {
@@ -119,13 +116,11 @@ def about_censoring(cohort: Cohort) -> dict[Notice, bool]:
     }
 
 
-def has_blanks_for_zero(cohort: Cohort) -> bool:
+def has_blanks_for_zero(table: StudyTable) -> bool:
     """Whether a count is never zero, and is blank for about as many patients as it would be."""
-    table, count = cohort.table, cohort.patients.count
-    ones, fewest = count(table.y == 1), max(_MANY, table.policy.min_patients)
-    return bool(
-        ones and not np.any(table.y == 0) and count(np.isnan(table.y)) >= max(fewest, ones / 2)
-    )
+    ones, blank = map(table.patients.count, (table.y == 1, np.isnan(table.y)))
+    fewest = max(_MANY, table.policy.min_patients, ones / 2)
+    return ones > 0 and not np.any(table.y == 0) and blank >= fewest
 
 
 def blank_by_outcome(table: StudyTable) -> list[str]:

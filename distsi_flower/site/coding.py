@@ -129,9 +129,8 @@ def _worth_a_closer_look(table: RawTable, positions: Indices, sample: Floats) ->
     is_scaled = np.isin(positions, list(table.unscaled))
     is_wide = (gaps >= (high - low) / 3) & (_is_typed(low) | _is_typed(high))
     has_far_zero = (low == 0) & (gaps >= sample[:, sample.shape[1] // 2] / _ZERO_GAP)
-    has_negative_code = (
-        (low < 0) & _is_typed(low) & (np.sum(sample < 0, axis=1) < sample.shape[1] / 2)
-    )
+    is_seldom_negative = np.sum(sample < 0, axis=1) < sample.shape[1] / 2
+    has_negative_code = (low < 0) & _is_typed(low) & is_seldom_negative
     has_few = np.count_nonzero(steps, axis=1) < MAX_CODES
     return np.flatnonzero(is_wide | has_far_zero | has_negative_code | has_few | is_scaled).tolist()
 

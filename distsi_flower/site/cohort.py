@@ -5,19 +5,20 @@ them. If a count or a sum could include a patient whom another left out, the dif
 the two would be that patient.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distsi_flower.data.patients import Patients
 from distsi_flower.data.raw import Labels
 from distsi_flower.data.table import StudyTable
+from distsi_flower.settings.policy import Policy
 from distsi_flower.settings.term_keys import MISSING
-from distsi_flower.spelling import fold
+from distsi_flower.spelling import first_spellings, fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
-from .cells import Cells, Strata, cells_of
 from .isolation import isolated_patients
 
 # Masking mislabels a patient, which biases the estimates if the rare value matters, and leaving
@@ -60,11 +61,17 @@ class Cohort:
     @cached_property
     def indicator_count(self) -> int:
         levels = sum(len(self._levels(column)[1:]) for column in self.labels.values())
-        return (
-            levels
-            + len(self._plain_zero_one)
-            + sum(len(each.needed) - 1 for each in self._cells.values())
-        )
+        cells = sum(len(needed) - 1 for _, needed in self._cells.values())
+        return levels + len(self._plain_zero_one) + cells
+
+    @cached_property
+    def last_rows(self) -> Indices:
+        """These are the rows with which the patients' follow-up ends, in a Cox model."""
+        if not self.patients.have_several_rows:
+            return self.rows
+        assert self.table.follow_up is not None
+        rows = self.rows[np.argsort(-self.table.follow_up[self.rows, 1], kind="stable")]
+        return rows[np.unique(self.patients.ids[rows], return_index=True)[1]]
 
     def numbers(self, name: str, rows: Indices) -> Floats:
         """A column of numbers after masking, with NaN where it is missing."""
@@ -102,15 +109,15 @@ class Cohort:
 
     def rare_cells(self, rows: Indices) -> Iterator[tuple[str, Mask, int]]:
         """The same for the cells of built terms, each after the name of its column."""
-        for name, cells in self._cells.items():
-            counts = self.patients.at_each_level(cells.labels, rows)
-            for code in np.flatnonzero((counts > 0) & (counts < cells.needed)):
-                yield name, cells.labels.codes == code, int(cells.needed[code])
+        for name, (cells, needed) in self._cells.items():
+            counts = self.patients.at_each_level(cells, rows)
+            for code in np.flatnonzero((counts > 0) & (counts < needed)):
+                yield name, cells.codes == code, int(needed[code])
 
     def indicators(self, rows: Indices) -> Floats:
         """The 0/1 columns, and one for each of the cohort's levels and cells but each first."""
         columns = [self.numbers(name, rows) for name in self._plain_zero_one]
-        for column in (*self.labels.values(), *(each.labels for each in self._cells.values())):
+        for column in (*self.labels.values(), *(cells for cells, _ in self._cells.values())):
             codes = column.codes[rows]
             columns += [1.0 * (codes == code) for code in self._levels(column)[1:]]
         return np.array(columns).T
@@ -154,26 +161,41 @@ class Cohort:
         return sorted(self.table.zero_one - self.labels.keys())
 
     @cached_property
-    def _cells(self) -> dict[str, Cells]:
-        """For each column of numbers that has gaps and each interaction, if it has several."""
-        table, names = self.table, {fold(name): name for name in self.table.predictors.positions}
-        found = {name: [self._strata(name)] for name in table.gaps}
-        for pair in table.task.interactions:
+    def _cells(self) -> dict[str, tuple[Labels, Indices]]:
+        """Each column of numbers with gaps, and each interaction, is here if it has several."""
+        names = first_spellings(self.table.predictors.positions)
+        cells = {name: self._cells_of([name]) for name in self.table.gaps}
+        for pair in self.table.task.interactions:
             if all(fold(name) in names for name in pair):
-                found[":".join(pair)] = [self._strata(names[fold(name)]) for name in pair]
-        cells = {
-            n: cells_of(each, self.rows, table.policy.min_patients) for n, each in found.items()
-        }
-        return {name: each for name, each in cells.items() if len(each.needed) > 1}
+                cells[":".join(pair)] = self._cells_of([names[fold(name)] for name in pair])
+        return {name: each for name, each in cells.items() if len(each[1]) > 1}
 
-    def _strata(self, name: str) -> Strata:
+    def _cells_of(self, columns: Sequence[str]) -> tuple[Labels, Indices]:
+        """Return each row's cell in these columns' product, and the patients that each cell needs.
+
+        A product of two categories has a cell for each pair of levels, and a column with an
+        indicator of missing values has two. Terms can be combined so that they are zero outside one
+        cell. If it has slopes of its own, each slope can cancel one more of its patients.
+        """
+        codes, coefficients = np.zeros(len(self.rows), dtype=np.intp), np.ones(1, dtype=np.intp)
+        for strata, in_each in map(self._strata, columns):
+            codes = codes * len(in_each) + strata[self.rows]
+            coefficients = np.outer(coefficients, in_each).ravel()
+        present, codes = np.unique(codes, return_inverse=True)
+        in_file = np.full(self.table.raw.rows, -1, dtype=np.int32)
+        in_file[self.rows] = codes
+        needed = self.table.policy.min_patients - 1 + coefficients[present]
+        return Labels(in_file, tuple(map(str, present))), needed
+
+    def _strata(self, name: str) -> tuple[NDArray[np.int32] | Mask, Indices]:
+        """Return each row's stratum in one column, and the number of coefficients in each."""
         table = self.table
         if name in self.labels:
-            return Strata(self.labels[name].codes, np.ones(len(self.labels[name].labels), int))
+            return self.labels[name].codes, np.ones(len(self.labels[name].labels), int)
         if name in table.zero_one:
-            return Strata(self.numbers(name, np.arange(table.raw.rows)) == 1, np.ones(2, int))
+            return self.numbers(name, np.arange(table.raw.rows)) == 1, np.ones(2, int)
         gaps = table.gaps.get(name, np.zeros(table.raw.rows, dtype=bool))
-        return Strata(gaps, np.array([1 + table.task.term_count_of(name), 1]))
+        return gaps, np.array([1 + table.task.term_count_of(name), 1])
 
     def _is_rare(self, counts: Indices) -> Mask:
         return (counts > 0) & (counts < self.table.policy.min_patients)
@@ -230,9 +252,8 @@ def cohort_of(table: StudyTable) -> Cohort:
 
 def _few_with_incomplete_rows(table: StudyTable, rows: Indices) -> Mask:
     """Which `rows` are of clusters that also have an incomplete row, if those are too few."""
-    patients, is_incomplete = table.patients, np.ones(table.raw.rows, dtype=bool)
-    is_incomplete[table.complete] = False
-    theirs = patients.rows_of(is_incomplete)[rows]
+    patients = table.patients
+    theirs = patients.rows_of(np.delete(np.arange(table.raw.rows), table.complete))[rows]
     is_few = patients.are_clusters and patients.count(rows[theirs]) < table.policy.min_patients
     return theirs & is_few
 
@@ -247,6 +268,19 @@ def narrowed_cohort(table: StudyTable, earlier: Cohort) -> Cohort:
     if earlier.has_enough_patients and 0 < changed < table.policy.min_patients:
         return Cohort(table, earlier.rows, earlier.left_out_for)
     return cohort
+
+
+def shareable_count(
+    policy: Policy, patients_in: Callable[[Indices], int], rows: Indices, is_counted: Mask
+) -> int | None:
+    """Count the marked ones among these rows, or return None if too few patients have them.
+
+    The count and the total would give a small remainder away, so it is then the total.
+    """
+    if policy.shareable(patients_in(rows[is_counted])) is None:
+        return None
+    is_telling = policy.shareable(patients_in(rows[~is_counted])) is None
+    return len(rows) if is_telling else int(is_counted.sum())
 
 
 def nearly_constant(

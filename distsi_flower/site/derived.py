@@ -4,10 +4,10 @@ from itertools import compress
 
 import numpy as np
 
+from distsi_flower.phrases import grouped
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
 from .cohort import Cohort
-from .survival import last_rows
 
 # So many rows show a column that follows the times, and tell most columns apart.
 _SAMPLE = 128
@@ -26,7 +26,7 @@ _EVENTS_PER_COLUMN = 5
 
 def made_from_times(cohort: Cohort) -> list[str]:
     """The predictors that rise or fall with the follow-up, alone or less another predictor."""
-    table, last = cohort.table, last_rows(cohort)
+    table, last = cohort.table, cohort.last_rows
     events, censored = (last[table.y[last] == y] for y in (1, 0))
     if len(events) < max(_MIN_EVENTS, table.policy.min_patients):
         return []
@@ -53,24 +53,21 @@ def copies(cohort: Cohort) -> tuple[tuple[str, ...], ...]:
     table, start = cohort.table, cohort.rows[:_SAMPLE]
     positions = table.predictors.positions
     first_cells = table.raw.numbers.T[np.ix_(np.fromiter(positions.values(), np.intp), start)]
-    alike: dict[bytes, list[str]] = {}
-    for name, cells in zip(positions, first_cells, strict=True):
-        own = _cells(cohort, name, start) if name in cohort.labels else cells
-        alike.setdefault(own.tobytes(), []).append(name)
-    equal: dict[bytes, list[str]] = {}
-    for name in (name for names in alike.values() if len(names) > 1 for name in names):
-        if len(np.unique(own := _cells(cohort, name, cohort.rows))) > 1:
-            equal.setdefault(own.tobytes(), []).append(name)
+    alike = grouped(
+        ((_cells(cohort, name, start) if name in cohort.labels else cells).tobytes(), name)
+        for name, cells in zip(positions, first_cells, strict=True)
+    )
+    suspects = [name for names in alike.values() if len(names) > 1 for name in names]
+    whole = ((_cells(cohort, name, cohort.rows), name) for name in suspects)
+    equal = grouped((cells.tobytes(), name) for cells, name in whole if len(np.unique(cells)) > 1)
     return tuple(tuple(names) for names in equal.values() if len(names) > 1)
 
 
 def _first_entries(cohort: Cohort, name: str) -> Floats:
     """For each row of the file, when its patient was first at risk."""
     table, ids = cohort.table, cohort.patients.ids
-    entries, firsts = (
-        table.raw.numbers[:, table.catalogue.position_of(name)],
-        np.full(len(ids), np.inf),
-    )
+    entries = table.raw.numbers[:, table.catalogue.position_of(name)]
+    firsts = np.full(len(ids), np.inf)
     np.minimum.at(firsts, ids[cohort.rows], entries[cohort.rows])
     return firsts[ids]
 
@@ -99,10 +96,8 @@ def _slips(x: Floats, times: Floats, is_event: Mask) -> Floats:
     # Events half the follow-up apart rule out most columns, at little cost.
     half = len(of_events) // 2
     steps = np.sign(of_events[-half:] - of_events[:half])
-    rises, falls = np.sum(steps > 0, axis=0), np.sum(steps < 0, axis=0)
-    is_likely = (np.maximum(rises, falls) >= _MIN_AT_A_VALUE) & (
-        np.minimum(rises, falls) <= half / 20
-    )
+    fewer, more = np.sort([np.sum(steps > 0, axis=0), np.sum(steps < 0, axis=0)], axis=0)
+    is_likely = (more >= _MIN_AT_A_VALUE) & (fewer <= half / 20)
     outlasts = times > times[is_event, None]
     for j in np.flatnonzero(is_likely).tolist():
         steps = (x[:, j] - x[is_event, j, None]) * outlasts
@@ -120,6 +115,5 @@ def _measured_at_the_end(x: Floats, times: Floats) -> Mask:
     x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
     shares = np.linalg.lstsq(x, times)[0]
     left = np.sum((times - x @ shares) ** 2) * (rows - 1) / (rows - columns - 1)
-    return np.asarray(
-        (shares > np.abs(shares).max() / 2) & (left < (1 - _EXPLAINED) * (times @ times))
-    )
+    is_explained = left < (1 - _EXPLAINED) * (times @ times)
+    return np.asarray((shares > np.abs(shares).max() / 2) & is_explained)

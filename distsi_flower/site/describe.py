@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,16 +13,17 @@ from distsi_flower.data.patients import repeated_identifiers
 from distsi_flower.data.patterns import MARKERS, MAX_CODES, is_usual_missing_code
 from distsi_flower.data.raw import Labels
 from distsi_flower.data.table import StudyTable
+from distsi_flower.phrases import grouped
 from distsi_flower.protocol.description import LostLevel, Notice, TableDescription
 from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Mask
+from distsi_flower.stats.arrays import Indices, Mask
 from distsi_flower.stats.families import FAMILIES, GLMS
 
 from .censoring import about_censoring, blank_by_outcome, has_blanks_for_zero
 from .coding import coding_of
-from .cohort import Cohort
+from .cohort import Cohort, shareable_count
 from .derived import copies, made_from_times
 from .exclusions import exclusions, patients_of_the_file
 from .quantiles import coarse_quantiles
@@ -42,36 +44,29 @@ _LARGE = 0.1
 
 def describe(cohort: Cohort) -> TableDescription:
     table, patients = cohort.table, cohort.patients
-    policy, total = table.policy, table.raw.rows
+    policy, every_row = table.policy, np.arange(table.raw.rows)
     levels = {
         name: _level_counts(cohort, name) if cohort.has_enough_patients else {}
         for name, column in table.predictors.columns.items()
         if column.labels or name in table.zero_one
     }
 
-    def is_few(rows: Mask) -> bool:
-        """Nobody can tell whose a row with no identifier is, so here each counts as a patient."""
-        unknown = int(np.count_nonzero(patients.ids[rows] < 0))
-        return policy.shareable(patients.count(rows) + unknown) is None
+    def patients_in(rows: Indices) -> int:
+        # Nobody can tell whose a row with no identifier is, so here each counts as a patient.
+        return patients.count(rows) + int(np.count_nonzero(patients.ids[rows] < 0))
 
-    def count(rows: Mask) -> int | None:
-        """The count and the total would give a small remainder away, so it is then the total."""
-        if is_few(rows):
-            return None
-        return total if is_few(~rows) else int(rows.sum())
-
+    count = partial(shareable_count, policy, patients_in, every_row)
     missing = {
         name: rows
         for name, column in table.columns.items()
         if column.missing.any() and (rows := count(column.missing))
     }
-    is_incomplete = np.ones(total, dtype=bool)
-    is_incomplete[table.complete] = False
-    coding, quantiles = coding_of(cohort), coarse_quantiles(cohort)
+    coding, shared_patients = coding_of(cohort), policy.shareable(patients.count(cohort.rows))
+    quantiles, rough_medians, skewed_splines = coarse_quantiles(cohort)
     has_times = table.task.time and cohort.has_enough_patients
     return TableDescription(
-        rows=policy.shareable(patients.count(cohort.rows)) and len(cohort.rows),
-        rows_dropped=count(is_incomplete),
+        rows=shared_patients and len(cohort.rows),
+        rows_dropped=count(~np.isin(every_row, table.complete)),
         min_patients=policy.min_patients,
         has_enough_rows=cohort.has_enough_patients,
         columns=tuple(table.predictors.positions),
@@ -80,16 +75,16 @@ def describe(cohort: Cohort) -> TableDescription:
         missing=missing,
         non_events=table.outcome.non_events,
         notices=_notices(cohort, levels, missing, coding.constant),
-        patients=(policy.shareable(patients.count(cohort.rows)) or None)
-        if table.task.cluster
-        else None,
+        patients=(shared_patients or None) if table.task.cluster else None,
         events=shareable_events(cohort) if has_times else None,
         follow_up=typical_follow_up(cohort) if has_times else None,
         excluded=exclusions(table),
-        filled=_filled(cohort) if cohort.has_enough_patients else {},
-        quantiles=quantiles.quantiles,
-        rough_medians=quantiles.rough_medians,
-        skewed_splines=tuple(quantiles.skewed_splines),
+        filled=_filled(cohort)
+        if cohort.has_enough_patients and table.task.keeps_incomplete
+        else {},
+        quantiles=quantiles,
+        rough_medians=rough_medians,
+        skewed_splines=skewed_splines,
         copies=copies(cohort)[:MAX_NAMED] if cohort.has_enough_patients else (),
         codes=coding.codes,
         magnitudes=coding.magnitudes,
@@ -114,11 +109,8 @@ def _level_counts(cohort: Cohort, name: str) -> dict[str, int]:
 
 def _filled(cohort: Cohort) -> dict[str, int]:
     """Counted as the levels are, since a missing cell is guarded as a level is."""
-    if not cohort.table.task.keeps_incomplete:
-        return {}
-    counts = {
-        n: int(cohort.is_missing(n, cohort.rows).sum()) for n in cohort.table.predictors.columns
-    }
+    columns = cohort.table.predictors.columns
+    counts = {name: int(cohort.is_missing(name, cohort.rows).sum()) for name in columns}
     return {name: count for name, count in counts.items() if count}
 
 
@@ -162,9 +154,6 @@ def _notices(
     if not table.task.cluster:
         offered = table.catalogue.positions.values()
         notices["repeated_identifier"] = repeated_identifiers(table.raw, table.complete, offered)
-    shown: dict[str, tuple[str, ...]] = {
-        notice: tuple(names) for notice, names in notices.items() if names
-    }
     facts: dict[Notice, bool] = {
         "guessed_encoding": table.raw.is_guessed,
         "few_missing": any(
@@ -172,13 +161,14 @@ def _notices(
         ),
         "many_indicators": cohort.indicator_count > 2 and not cohort.can_screen(cohort.rows),
         "rare_values": bool(cohort.masked) or cohort.has_left_rows_out,
-        "repeated_rows": has_mostly_copies(table),
+        "repeated_rows": _has_mostly_copies(table),
     }
     if FAMILIES[table.task.family].models_rates and cohort.has_enough_patients:
         facts |= _about_rates(cohort)
     if table.task.time and cohort.has_enough_patients:
         facts |= about_times(cohort) | about_censoring(cohort)
-    return shown | {notice: () for notice in facts if facts[notice]}
+    named = {str(notice): tuple(names) for notice, names in notices.items() if names}
+    return named | {notice: () for notice in facts if facts[notice]}
 
 
 def _about_rates(cohort: Cohort) -> dict[Notice, bool]:
@@ -188,12 +178,12 @@ def _about_rates(cohort: Cohort) -> dict[Notice, bool]:
     return {
         "offset_not_logged": own is not None and seems_not_logged(family, name or "", own, y),
         "zero_one_outcome": bool(np.all((y == 0) | (y == 1))),
-        "zeros_blank": has_blanks_for_zero(cohort),
+        "zeros_blank": has_blanks_for_zero(table),
         "varying_offset": bool(y.max() <= 1 and np.ptp(table.offset[cohort.rows])),
     }
 
 
-def has_mostly_copies(table: StudyTable) -> bool:
+def _has_mostly_copies(table: StudyTable) -> bool:
     if table.task.cluster or not table.patients.have_several_rows:
         return False
     copies = np.bincount(table.patients.ids[table.complete])
@@ -202,8 +192,7 @@ def has_mostly_copies(table: StudyTable) -> bool:
 
 def lost_levels(table: StudyTable) -> Iterator[LostLevel]:
     """The levels that go with the incomplete rows, because another column is blank for them."""
-    is_complete = np.zeros(table.raw.rows, dtype=bool)
-    is_complete[table.complete] = True
+    is_complete = np.isin(np.arange(table.raw.rows), table.complete)
     fewest = max(_MIN_AT_A_LOST_LEVEL, table.policy.min_patients)
     if np.sum(~is_complete) < fewest:
         return
@@ -243,7 +232,7 @@ def unused_markers(table: StudyTable) -> dict[str, tuple[str, ...]]:
         reader, patients = table.inclusion.reader, patients_of_the_file(table, table.inclusion)
     # Or a study could ask whether a patient has a given identifier.
     used.discard(fold(table.task.cluster or ""))
-    unused: dict[str, tuple[str, ...]] = {}
+    unused = []
     listed = [(key, marker) for key in markers for marker in markers[key]]
     for key, marker in listed[: policy.max_levels]:
         if key in positions and key not in used:
@@ -252,8 +241,8 @@ def unused_markers(table: StudyTable) -> dict[str, tuple[str, ...]]:
         fewest = 1 if _is_usual(marker) else policy.min_patients
         matches: Iterator[Mask] = (reader.marked(j, marker) for j in columns)
         if not any(patients.count(rows) >= fewest for rows in matches):
-            unused[key or "*"] = (*unused.get(key or "*", ()), marker)
-    return unused
+            unused.append((key or "*", marker))
+    return {key: tuple(own) for key, own in grouped(unused).items()}
 
 
 def _is_usual(marker: str) -> bool:
@@ -270,8 +259,7 @@ def _discrete_columns(table: StudyTable) -> Iterator[tuple[str, Labels]]:
         if column.labels:
             yield name, column.labels
             continue
-        numbers = np.where(
-            column.missing, np.nan, table.raw.numbers[:, table.predictors.positions[name]]
-        )
+        stored = table.raw.numbers[:, table.predictors.positions[name]]
+        numbers = np.where(column.missing, np.nan, stored)
         if len(np.unique(numbers[:100])) <= MAX_CODES and len(np.unique(numbers)) <= MAX_CODES:
             yield name, labels_of(numbers, None)[0]

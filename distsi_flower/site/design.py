@@ -1,6 +1,6 @@
 """The design matrix: the agreed terms on some of a cohort's rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from distsi_flower.data.raw import check_shape
 from distsi_flower.errors import FederationError
 from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.term_keys import MISSING
-from distsi_flower.spelling import fold
+from distsi_flower.spelling import first_spellings, fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.design_matrix import DesignMatrix
 from distsi_flower.stats.lasso import LassoFit
@@ -26,16 +26,15 @@ class CohortDesign:
     def __init__(self, cohort: Cohort, terms: Sequence[Term]) -> None:
         table = cohort.table
         positions, task = table.predictors.positions, table.task
-        names = {fold(name): name for name in positions}
+        names = first_spellings(positions)
         if task.keeps_incomplete:
             # Once its few values are left out, nothing says what kind of column it was.
             for name in table.predictors.columns:
                 if cohort.is_missing(name, cohort.rows).all():
                     del names[fold(name)]
         self.cohort, self.terms, self._names = cohort, terms, names
-        altered = {
-            *map(fold, (*cohort.labels, *cohort.constants, *table.gaps, *task.transform, *task.per))
-        }
+        changed = *cohort.labels, *cohort.constants, *table.gaps, *task.transform, *task.per
+        altered = set(map(fold, changed))
         as_stored = {key: positions[name] for key, name in names.items() if key not in altered}
         # A term's place in the table, or -1 if it has to be built.
         self._places = np.array(
@@ -47,7 +46,7 @@ class CohortDesign:
         """Refuse too many terms, and any that the site's description gave no ground for."""
         check_shape(len(rows), len(self.terms))
         for j in np.flatnonzero(self._places < 0).tolist():
-            if not _can_give(self.cohort, self._names, term := self.terms[j]):
+            if not self._can_give(term := self.terms[j]):
                 raise FederationError(
                     f"The centre asked for {term.name!r}, which the site did not offer. Make sure "
                     "that its data does not change during a study, and run the study again."
@@ -61,33 +60,32 @@ class CohortDesign:
         places = self._places[columns]
         x = _gather(self.cohort.table.raw.numbers, rows, places)
         for j in np.flatnonzero(places < 0):
-            x[:, j] = _built(self.cohort, self._names, self.terms[columns[j]], rows)
+            x[:, j] = self._built(self.terms[columns[j]], rows)
         return x
 
+    def _built(self, term: Term, rows: Indices) -> Floats | Mask:
+        if term.factors:
+            first, second = (self._built(factor, rows) for factor in term.factors)
+            return first * second
+        cohort, task, name = self.cohort, self.cohort.table.task, self._names.get(fold(term.column))
+        if term.level == MISSING and task.keeps_incomplete:
+            return cohort.is_missing(name, rows) if name else np.ones(len(rows))
+        if term.level is not None:
+            if name is None:
+                return np.zeros(len(rows))
+            labels, key = cohort.labels_on(name, rows), task.level_key_of(name)
+            return labels.where([key(each) in term.keys for each in labels.labels])
+        values = np.full(len(rows), np.nan) if name is None else cohort.numbers(name, rows)
+        scaled = task.scale_of(term.column).apply(values)
+        return term.at(np.where(np.isnan(values), term.fill, scaled))
 
-def _built(cohort: Cohort, names: Mapping[str, str], term: Term, rows: Indices) -> Floats | Mask:
-    if term.factors:
-        first, second = (_built(cohort, names, factor, rows) for factor in term.factors)
-        return first * second
-    task, name = cohort.table.task, names.get(fold(term.column))
-    if term.level == MISSING and task.keeps_incomplete:
-        return cohort.is_missing(name, rows) if name else np.ones(len(rows))
-    if term.level is not None:
-        if name is None:
-            return np.zeros(len(rows))
-        labels, key = cohort.labels_on(name, rows), task.level_key_of(name)
-        return labels.where([key(each) in term.keys for each in labels.labels])
-    values = np.full(len(rows), np.nan) if name is None else cohort.numbers(name, rows)
-    return term.at(np.where(np.isnan(values), term.fill, task.scale_of(term.column).apply(values)))
-
-
-def _can_give(cohort: Cohort, names: Mapping[str, str], term: Term) -> bool:
-    if term.factors:
-        return all(_can_give(cohort, names, factor) for factor in term.factors)
-    name = names.get(fold(term.column))
-    if name is None or (term.level == MISSING and cohort.table.task.keeps_incomplete):
-        return cohort.table.task.keeps_incomplete
-    return name in cohort.table.zero_one or (name in cohort.labels) == (term.level is not None)
+    def _can_give(self, term: Term) -> bool:
+        if term.factors:
+            return all(map(self._can_give, term.factors))
+        table, name = self.cohort.table, self._names.get(fold(term.column))
+        if name is None or (term.level == MISSING and table.task.keeps_incomplete):
+            return table.task.keeps_incomplete
+        return name in table.zero_one or (name in self.cohort.labels) == (term.level is not None)
 
 
 class CentredProducts:

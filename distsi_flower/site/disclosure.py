@@ -17,7 +17,7 @@ from distsi_flower.stats.sample import Sample
 from .cohort import Cohort, nearly_constant
 from .design import CohortDesign
 from .isolation import effective_rows, isolated_patients, isolated_rows, leverages
-from .survival import has_few_comparisons, is_ever_at_risk
+from .survival import has_few_comparisons, risk_sets
 
 # Leverages: the largest share that one patient has of any combination of some terms.
 _MOST_OF_A_SPLINE = 0.9
@@ -112,7 +112,8 @@ def terms_that_single_out(
 
 def _singled_out(cohort: Cohort, rows: Indices, part: Sample) -> tuple[Floats, Mask]:
     """The centred rows that are in the part's sums, and which of them its columns single out."""
-    if cohort.table.task.time and not (counts := is_ever_at_risk(cohort, rows)).all():
+    # A row that is at risk at no event is in no sum, and so hides nobody.
+    if cohort.table.task.time and not (counts := risk_sets(cohort, rows).is_ever_at_risk).all():
         rows, part = rows[counts], part.on_rows(counts)
     patients, fewest = cohort.patients, cohort.table.policy.min_patients
     if not patients.have_several_rows:

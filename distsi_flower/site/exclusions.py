@@ -11,6 +11,8 @@ from distsi_flower.phrases import quoted
 from distsi_flower.protocol.description import Exclusions
 from distsi_flower.stats.arrays import Mask
 
+from .cohort import shareable_count
+
 
 def check_inclusion(table: StudyTable) -> None:
     """Refuse a `where` that keeps too few patients, or leaves out some but too few.
@@ -37,18 +39,11 @@ def check_inclusion(table: StudyTable) -> None:
 def exclusions(table: StudyTable) -> Exclusions | None:
     if (inclusion := table.inclusion) is None:
         return None
-    patients, policy, is_out = (
-        patients_of_the_file(table, inclusion),
-        table.policy,
-        ~inclusion.is_kept,
-    )
+    patients, policy = patients_of_the_file(table, inclusion), table.policy
+    left_out = np.flatnonzero(~inclusion.is_kept)
 
     def count(rows: Mask) -> int | None:
-        """The count and the total would give a small remainder away, so it is then the total."""
-        if policy.shareable(patients.count(rows)) is None:
-            return None
-        is_telling = policy.shareable(patients.count(is_out & ~rows)) is None
-        return int(np.sum(is_out if is_telling else rows))
+        return shareable_count(policy, patients.count, left_out, rows[left_out])
 
     conditions = inclusion.conditions
     unmatched = {
@@ -60,7 +55,7 @@ def exclusions(table: StudyTable) -> Exclusions | None:
         for name, each in conditions.items()
     }
     return Exclusions(
-        rows=int(is_out.sum()),
+        rows=len(left_out),
         unknown=count(np.any([each.is_unknown for each in conditions.values()], axis=0)),
         by_column={name: count(~each.is_met) for name, each in conditions.items()},
         unmatched={name: levels for name, levels in unmatched.items() if levels},

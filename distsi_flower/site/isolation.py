@@ -36,20 +36,15 @@ def isolated_rows(x: Floats, fewest: int, gram: Floats | None = None) -> Mask:
 
 
 def isolated_patients(x: Floats, clusters: Indices | None, fewest: int) -> Mask:
-    """The rows of the patients whom these columns single out. It centres `x` in place."""
-    x -= x.mean(axis=0)
-    return isolated_rows(x, fewest) if clusters is None else _isolated_clusters(x, clusters, fewest)
+    """Mark the rows of the patients whom these columns single out, and centre `x` in place.
 
-
-def _isolated_clusters(x: Floats, clusters: Indices, fewest: int) -> Mask:
-    """As `isolated_rows`, for the rows of one cluster or of a pair, however many those are.
-
-    Whiten the columns, with a constant among them. A combination is confined to some rows if
-    their Gram matrix then has the eigenvalue 1. Its trace is their leverages' sum, which rules
-    most clusters out.
+    For `clusters`, alone or in a pair, whiten the columns, with a constant among them. A
+    combination is confined to some rows if their Gram matrix then has the eigenvalue 1. Its trace
+    is their leverages' sum, which rules most clusters out.
     """
-    if fewest < 2:
-        return np.zeros(len(x), dtype=bool)
+    x -= x.mean(axis=0)
+    if clusters is None or fewest < 2:
+        return isolated_rows(x, fewest)
     whitener = whitening(x.T @ x)
     traces = np.bincount(clusters, _leverages(x, whitener))
     isolated = np.zeros(len(traces), dtype=bool)

@@ -4,7 +4,6 @@ None is a patient's value. Each is the mean of several neighbouring values, and 
 """
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,20 +26,14 @@ _SAMPLE = 5000
 _TRIMMED = 2
 
 
-@dataclass
-class Quantiles:
-    """A site's account of its columns' values, by column, as `TableDescription` describes it."""
-
-    quantiles: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    rough_medians: dict[str, float] = field(default_factory=dict)
-    skewed_splines: list[str] = field(default_factory=list)
-
-
-def coarse_quantiles(cohort: Cohort) -> Quantiles:
-    """Those that the study needs. A column that too few patients have gets none."""
-    table, task, found = cohort.table, cohort.table.task, Quantiles()
+def coarse_quantiles(
+    cohort: Cohort,
+) -> tuple[dict[str, tuple[float, ...]], dict[str, float], tuple[str, ...]]:
+    """Return a description's `quantiles`, `rough_medians` and `skewed_splines`, where needed."""
+    table, task, fewest = cohort.table, cohort.table.task, cohort.table.policy.min_patients
     if not (cohort.has_enough_patients and (task.splines or task.keeps_incomplete)):
-        return found
+        return {}, {}, ()
+    quantiles, rough_medians, skewed_splines = {}, {}, []
     rows = cohort.patients.one_each(cohort.rows, _SAMPLE)
     for name in table.predictors.positions:
         knots = of_column(task.splines, name)
@@ -49,13 +42,11 @@ def coarse_quantiles(cohort: Cohort) -> Quantiles:
         scale = task.scale_of(name)
         values = scale.apply(cohort.numbers(name, rows))
         values = values[~np.isnan(values)]
-        points = _local_means(values, table.policy.min_patients)
+        points = _local_means(values, fewest)
         if len(points):
-            found.quantiles[name] = tuple(
-                (points if knots else points[[len(points) // 2]]).tolist()
-            )
-        elif task.keeps_incomplete:
-            found.rough_medians |= _rough_median(name, values, table.policy.min_patients)
+            quantiles[name] = tuple((points if knots else points[[len(points) // 2]]).tolist())
+        elif task.keeps_incomplete and (median := _rough_median(values, fewest)) is not None:
+            rough_medians[name] = median
         if knots and len(set(points)) > 1:
             own = (
                 place_knots(points, np.ones(len(points)), knots)
@@ -63,21 +54,21 @@ def coarse_quantiles(cohort: Cohort) -> Quantiles:
                 else scale.apply(np.array(knots)).tolist()
             )
             if np.isfinite(own).all() and needs_local_terms(values, own):
-                found.skewed_splines.append(name)
-    return found
+                skewed_splines.append(name)
+    return quantiles, rough_medians, tuple(skewed_splines)
 
 
-def _rough_median(name: str, values: Floats, fewest: int) -> dict[str, float]:
+def _rough_median(values: Floats, fewest: int) -> float | None:
     """The rounded mean of a few values, without the outermost if enough remain."""
     values, width = np.sort(values), max(_MIN_AVERAGED, fewest)
     if len(values) < width:
-        return {}
+        return None
     trimmed = max(_TRIMMED, math.ceil(fewest / 2))
     mean = (values[trimmed:-trimmed] if len(values) >= width + 2 * trimmed else values).mean()
     # Otherwise it would show the one extreme value that made it.
     if not values[1] <= mean <= values[-2]:
-        return {}
-    return {name: _rounded([mean], 3 * (values[-2] - values[1]))[0]}
+        return None
+    return _rounded([mean], 3 * (values[-2] - values[1]))[0]
 
 
 def _local_means(values: Floats, fewest: int) -> Floats:

@@ -1,12 +1,11 @@
 """Why a site sits out, in words for the centre, each with its remedy. None quotes a cell."""
 
-import json
 from collections.abc import Sequence
 
 import numpy as np
 
 from distsi_flower.data.table import StudyTable
-from distsi_flower.phrases import quoted
+from distsi_flower.phrases import as_yaml, quoted
 from distsi_flower.protocol.description import loss_in_words
 from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.model_keys import Task
@@ -27,9 +26,8 @@ def few_events(table: StudyTable) -> str:
             f"{task.outcome!r} has a value for the patients with an event, and none for nearly all "
             f"the others. {blanks_as_no_event(table)}"
         )
-    is_blank = np.isnan(table.y)
-    if task.time and table.patients.count(is_blank) >= table.policy.min_patients:
-        outcome = json.dumps(task.outcome, ensure_ascii=False)
+    if task.time and table.patients.count(np.isnan(table.y)) >= table.policy.min_patients:
+        outcome = as_yaml(task.outcome)
         return (
             f"it has no events in {task.outcome!r}, or too few for its policy, and some patients "
             "have no value there. Check `event`. If a blank stands for the event, give it the "
@@ -48,14 +46,11 @@ def few_events(table: StudyTable) -> str:
 
 def singled_out(terms: Sequence[Term]) -> str:
     sources = [source for term in terms for source in term.sources]
+    levels, has_knots = {each.level for each in sources}, any(each.knots for each in sources)
     remedies = {
-        "set `incomplete: drop`": any(each.level == MISSING for each in sources),
-        "merge a rare level into another with `recode`": any(
-            each.level not in (None, MISSING) for each in sources
-        ),
-        "ask for fewer knots, since a spline needs several patients between its knots": any(
-            each.knots for each in sources
-        ),
+        "set `incomplete: drop`": MISSING in levels,
+        "merge a rare level into another with `recode`": bool(levels - {None, MISSING}),
+        "ask for fewer knots, since a spline needs several patients between its knots": has_knots,
         f"leave {quoted(dict.fromkeys(term.column for term in terms))} out of the study": True,
     }
     return (
@@ -67,7 +62,7 @@ def singled_out(terms: Sequence[Term]) -> str:
 
 def far_outcomes(task: Task) -> str:
     """The site leaves because of its outcomes, which no later step can allow for."""
-    family, outcome = FAMILIES[task.family], json.dumps(task.outcome, ensure_ascii=False)
+    family, outcome = FAMILIES[task.family], as_yaml(task.outcome)
     reason = (
         "the variance would rest on too few of its patients for its policy, because the outcome "
         "of one or two lies far from the fit. Losing sites for their outcomes may bias the "

@@ -105,9 +105,8 @@ def _exposed(cohort: Cohort, held: Indices) -> Indices:
         return held[cohort.singled_out(held)[held]]
     if cohort.can_screen(cohort.rows):
         rows, fewest = cohort.patients.without_copies(held), cohort.table.policy.min_patients
-        return rows[
-            telling_pair_rows(cohort.indicators(rows), fewest, cohort.patients.clusters(rows))
-        ]
+        clusters = cohort.patients.clusters(rows)
+        return rows[telling_pair_rows(cohort.indicators(rows), fewest, clusters)]
     return held[:0]
 
 

@@ -11,7 +11,7 @@ from distsi_flower.protocol.description import STEPS_PER_DOUBLING, Notice
 from distsi_flower.stats.arrays import Indices, Mask
 from distsi_flower.stats.risk_sets import RiskSets
 
-from .cohort import Cohort
+from .cohort import Cohort, shareable_count
 
 _MIN_FOR_A_TYPICAL_TIME = 20
 _NEARLY_ALL = 0.9
@@ -34,22 +34,10 @@ def has_few_comparisons(cohort: Cohort, rows: Indices) -> bool:
     )
 
 
-def is_ever_at_risk(cohort: Cohort, rows: Indices) -> Mask:
-    """The rows that are at risk at some event. The others are in no sum, and so hide nobody."""
-    return risk_sets(cohort, rows).is_ever_at_risk
-
-
 def shareable_events(cohort: Cohort) -> int | None:
-    """The cohort's events, or None if too few patients have one.
-
-    The count and the total would give a few censored rows away, so it is then the total.
-    """
-    policy, patients, rows = cohort.table.policy, cohort.patients, cohort.rows
-    is_event = cohort.table.y[rows] > 0
-    if policy.shareable(patients.count(rows[is_event])) is None:
-        return None
-    is_telling = policy.shareable(patients.count(rows[~is_event])) is None
-    return len(rows) if is_telling else int(is_event.sum())
+    """Count the cohort's events, so that neither they nor the other rows show a few patients."""
+    is_event = cohort.table.y[cohort.rows] > 0
+    return shareable_count(cohort.table.policy, cohort.patients.count, cohort.rows, is_event)
 
 
 def typical_follow_up(cohort: Cohort) -> int | None:
@@ -57,7 +45,7 @@ def typical_follow_up(cohort: Cohort) -> int | None:
 
     Shorter times say more of how ill the patients were than of how long they were followed.
     """
-    times = np.sort(cohort.table.times[last_rows(cohort)])
+    times = np.sort(cohort.table.times[cohort.last_rows])
     if len(times) < max(_MIN_FOR_A_TYPICAL_TIME, 4 * cohort.table.policy.min_patients):
         return None
     mean = times[len(times) // 2 : len(times) - len(times) // 4].mean()
@@ -66,15 +54,11 @@ def typical_follow_up(cohort: Cohort) -> int | None:
 
 def about_times(cohort: Cohort) -> dict[Notice, bool]:
     """Signs that the times are not what the study takes them for."""
-    times = np.unique(cohort.table.times[last_rows(cohort)])
-    is_whole = not np.any(times % 1)
+    times = np.unique(cohort.table.times[cohort.last_rows])
+    are_like_dates = not np.any(times % 1) and _DATES[0] < times[0] <= times[-1] < _DATES[1]
     is_far = len(times) > 2 and times[-1] > 2 * times[-2] and times[-1] >= 999
     return {
-        "times_like_dates": bool(
-            is_whole
-            and not cohort.table.task.entry
-            and _DATES[0] < times[0] <= times[-1] < _DATES[1]
-        ),
+        "times_like_dates": bool(are_like_dates and not cohort.table.task.entry),
         "time_like_a_code": bool(is_far and is_usual_missing_code(float(times[-1]))),
         "overlapping_rows": _has_overlaps(cohort),
         "events_before_the_end": _has_events_before_the_end(cohort),
@@ -90,11 +74,9 @@ def risk_sets(cohort: Cohort, rows: Indices) -> RiskSets:
 def hidden_events(cohort: Cohort, rows: Indices, sets: RiskSets) -> Mask:
     """For each of `sets.events`, whether enough others are at risk then, and go on without one."""
     if cohort.patients.have_several_rows:
-        ids = cohort.patients.ids[rows]
-        at_risk = _count_covering(ids, sets.first, sets.end, len(sets.ties))
-        tied = _count_covering(
-            ids[sets.events], sets.event_times, sets.event_times + 1, len(at_risk)
-        )
+        ids, times = cohort.patients.ids[rows], len(sets.ties)
+        at_risk = _count_covering(ids, sets.first, sets.end, times)
+        tied = _count_covering(ids[sets.events], sets.event_times, sets.event_times + 1, times)
     else:
         at_risk, tied = sets.over_rows(np.ones(len(rows))).astype(int), sets.ties
     return np.asarray((at_risk - tied >= cohort.table.policy.min_patients)[sets.event_times])
@@ -138,17 +120,8 @@ def _has_events_before_the_end(cohort: Cohort) -> bool:
     ids = table.clusters[cohort.rows]
     rows, events = np.bincount(ids), np.bincount(ids, table.y[cohort.rows])
     if events.max() < 2:
-        followed_on = events.sum() - table.y[last_rows(cohort)].sum()
+        followed_on = events.sum() - table.y[cohort.last_rows].sum()
         return bool(followed_on >= max(fewest, _MIN_WITHOUT_A_SECOND_EVENT))
     has_several = (rows > 1) & (events > 0)
     on_every_row = int(np.sum(has_several & (events == rows)))
     return bool(on_every_row >= max(fewest, _NEARLY_ALL * has_several.sum()))
-
-
-def last_rows(cohort: Cohort) -> Indices:
-    """The row with which each of the cohort's patients' follow-up ends."""
-    if not cohort.patients.have_several_rows:
-        return cohort.rows
-    assert cohort.table.follow_up is not None
-    rows = cohort.rows[np.argsort(-cohort.table.follow_up[cohort.rows, 1], kind="stable")]
-    return rows[np.unique(cohort.patients.ids[rows], return_index=True)[1]]

@@ -28,7 +28,7 @@ ANSWERING = {
     "protocol": "approved_study description messages peers plan record released summaries sums "
     "totals versions",
     "settings": "fields files loading model_keys policy term_keys",
-    "site": "approvals cells censoring coding cohort deployed derived describe design disclosure "
+    "site": "approvals censoring coding cohort deployed derived describe design disclosure "
     "exclusions folder isolation ledger log masking memory model oversight patient_sets peer_sets "
     "quantiles reasons run_keys site split survival",
     "site.sums": "base guards likelihood",
