@@ -18,8 +18,7 @@ from distsi_flower.site.cohort import cohort_of
 from distsi_flower.site.deployed import export_of
 from distsi_flower.site.exclusions import check_inclusion
 from distsi_flower.site.folder import SiteFolder
-from distsi_flower.site.ledger import Entry, Ledger, unreadable_record
-from distsi_flower.site.patient_sets import PatientSet
+from distsi_flower.site.ledger import Entry, Ledger, PatientSet, unreadable_record
 from distsi_flower.site.peer_sets import PeerSet
 from distsi_flower.site.sums import sums_for
 from distsi_flower.stats.families import FAMILIES
@@ -156,9 +155,8 @@ def _history_of(study: str, approval: Approval | None, entries: list[Entry]) -> 
         replies = Counter(each.reply for each in own)
         answered = len(own) - replies["refusal"] - replies["withdrawal"]
         yield f"  Run {run}, {_when(own[0].time)}: asked {len(own)}, answered {answered}"
-        for reply, reason in dict.fromkeys(
-            (each.reply, each.reason) for each in own if each.reason
-        ):
+        reasons = dict.fromkeys((each.reply, each.reason) for each in own if each.reason)
+        for reply, reason in reasons:
             yield f"    {'Refused' if reply == 'refusal' else 'Sat out'}: {reason}"
 
 

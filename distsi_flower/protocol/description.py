@@ -16,7 +16,7 @@ _Steps = Annotated[int, Field(ge=-4000, le=4000)]
 
 Unusable = Literal["date", "identifier", "many_levels"]
 Magnitude = tuple[_Steps | None, _Steps]
-"""The mean and the range of a column's middle half, each as a power of 2 in whole steps.
+"""A Magnitude is the mean and range of a column's middle half, as powers of 2 in whole steps.
 
 The mean is None unless the column is positive, since only then do other units scale it.
 """

@@ -251,7 +251,7 @@ M = TypeVar("M", bound=Question | Answer)
 T = TypeVar("T")
 
 Rounds = Generator[Request, Mapping[str, bytes], T]
-"""Some rounds of a study, as a generator that knows no transport.
+"""Rounds are some of a study's rounds, as a generator that knows no transport.
 
 It yields each request, is sent the replies by site, and at last returns a T. So the algorithm reads
 from top to bottom, while an engine, or a transcript, supplies the replies at its own pace.

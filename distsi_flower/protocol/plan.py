@@ -170,15 +170,11 @@ class Plan(RequestRecord):
         return (*forced, *sorted(self.with_main_effects(chosen).difference(forced)))
 
     @model_validator(mode="after")
-    def _mask_only_what_adds_up(self) -> Self:
+    def _check_the_way_of_selecting(self) -> Self:
         if self.is_secure and not self.is_joint:
             raise ValueError("only a joint plan can be secure")
         if self.is_joint and len(self.terms) > MAX_JOINT_TERMS:
             raise ValueError("a joint plan has too many terms")
-        return self
-
-    @model_validator(mode="after")
-    def _split_if_anything_is_selected(self) -> Self:
         if self.is_prespecified and not self.forced.all():
             raise ValueError("a prespecified plan has a term that is not forced")
         return self

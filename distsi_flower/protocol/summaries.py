@@ -56,13 +56,12 @@ class PartSummaryMessage(ReplyRecord):
 
     @classmethod
     def of(
-        cls,
-        summary: PartSummary,
-        *,
-        mle_is_absent: bool,
-        decided: tuple[int, int] | None,
-    ) -> "PartSummaryMessage":
-        expansion, lasso = summary.expansion, summary.lasso
+        cls, summary: PartSummary, *, mle_is_absent: bool, decided: tuple[int, int] | None
+    ) -> Self:
+        expansion, lasso = summary.expansion, None
+        if fit := summary.lasso:
+            coefficients, subgradient = fit.coefficients.tolist(), fit.subgradient.tolist()
+            lasso = LassoMessage(coefficients=tuple(coefficients), subgradient=tuple(subgradient))
         return cls(
             rows=expansion.rows,
             point=tuple(expansion.point.tolist()),
@@ -72,12 +71,7 @@ class PartSummaryMessage(ReplyRecord):
             pearson=expansion.pearson,
             loglik_ratio=expansion.loglik_ratio,
             decided=decided,
-            lasso=None
-            if lasso is None
-            else LassoMessage(
-                coefficients=tuple(lasso.coefficients.tolist()),
-                subgradient=tuple(lasso.subgradient.tolist()),
-            ),
+            lasso=lasso,
         )
 
     @cached_property
@@ -94,11 +88,9 @@ class PartSummaryMessage(ReplyRecord):
             pearson=self.pearson,
             loglik_ratio=self.loglik_ratio,
         )
-        if self.lasso is None:
-            return PartSummary(expansion, None)
-        return PartSummary(
-            expansion, LassoFit(np.array(self.lasso.coefficients), np.array(self.lasso.subgradient))
-        )
+        lasso = self.lasso
+        fit = LassoFit(np.array(lasso.coefficients), np.array(lasso.subgradient)) if lasso else None
+        return PartSummary(expansion, fit)
 
 
 def packed(symmetric: Floats) -> tuple[float, ...]:

@@ -25,7 +25,7 @@ REHEARSAL = "rehearsal"
 COMPUTE = "compute"
 
 _NEEDED_BY_NO_STUDY = (MOMENTS, KEY_RENEWAL, LOCAL_SPLINES, PRESPECIFIED, REHEARSAL, COMPUTE)
-"""The centre uses each only if every site has it.
+"""No study needs these features, and the centre uses each only if every site has it.
 
 A transcript holds the sites' features, so an older one replays to the requests that it recorded.
 """

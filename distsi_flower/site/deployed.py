@@ -11,7 +11,6 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,10 +29,8 @@ from distsi_flower.storage import append, prepare_folder, read_bytes, write_atom
 from .folder import SiteFolder
 from .ledger import Entry, Ledger
 from .log import SiteLog, readable
-from .memory import Credentials
 from .oversight import Oversight
-from .peer_sets import PeerSets
-from .run_keys import KeyFolder
+from .run_keys import Credentials, KeyFolder
 from .site import Site
 
 _CHANGED = (
@@ -42,32 +39,27 @@ _CHANGED = (
 )
 
 _MAX_UNREADABLE = 2000
+_SETS_OF_COLUMNS = "categories", "unmatched", "respelled", "times"
 
 _READER = 5
-"""Raised whenever some file comes to be read differently, so that older caches are not used."""
+"""This goes up whenever some file comes to be read differently, so older caches are not used."""
 
 
 def answer_as_deployed(site_folder: SiteFolder, name: str, run: int, request: bytes) -> bytes:
     """`name` is what the centre calls the site. Like `Site.answer`, this never raises."""
     log = _DeployedLog(site_folder, run, request)
+    first = _first_stamp(site_folder, run)
     try:
         with site_folder.locked():
-            return _answer_alone(site_folder, name, run, request, log)
+            is_new = not os.path.exists(first)  # noqa: PTH110 - `Path.exists` may raise.
+            reply = _answer(site_folder, name, run, request, log)
+            if is_new and log.has_refused:
+                # Nothing rests on this data and config yet, so the site may mend them and go on.
+                with suppress(OSError):
+                    first.unlink()
+            return reply
     except InputError as error:
         return log.refuse(error)
-
-
-def _answer_alone(
-    site_folder: SiteFolder, name: str, run: int, request: bytes, log: "_DeployedLog"
-) -> bytes:
-    first = _first_stamp(site_folder, run)
-    is_new = not os.path.exists(first)  # noqa: PTH110 - `Path.exists` may raise.
-    reply = _answer(site_folder, name, run, request, log)
-    if is_new and log.has_refused:
-        # Nothing rests on this data and config yet, so the site may mend them and answer again.
-        with suppress(OSError):
-            first.unlink()
-    return reply
 
 
 def _first_stamp(site_folder: SiteFolder, run: int) -> Path:
@@ -106,12 +98,8 @@ def _site(site_folder: SiteFolder, name: str, run: int, log: SiteLog) -> Site:
         return table
 
     def source(as_text: frozenset[str]) -> RawTable:
-        key = repr((stamp, sorted(as_text), installed_release()))
-        return cached_table(
-            site_folder.work / "cache",
-            hashlib.sha256(key.encode()).hexdigest(),
-            partial(read, as_text),
-        )
+        key = hashlib.sha256(repr((stamp, sorted(as_text), installed_release())).encode())
+        return cached_table(site_folder.work / "cache", key.hexdigest(), lambda: read(as_text))
 
     return Site(
         name,
@@ -121,15 +109,7 @@ def _site(site_folder: SiteFolder, name: str, run: int, log: SiteLog) -> Site:
         tally=_Tally(first.with_suffix(".answered")),
         stamp=stamp,
         memory=KeyFolder(site_folder.ledger),
-        oversight=Oversight(
-            name,
-            settings.policy,
-            export,
-            site_folder.approvals(),
-            Ledger(site_folder.ledger),
-            PeerSets(site_folder.ledger),
-            stamp,
-        ),
+        oversight=Oversight(name, settings.policy, export, stamp, site_folder),
         credentials=Credentials(read_bytes(site_folder.key), settings.peers, run),
     )
 
@@ -176,19 +156,18 @@ class _DeployedLog(SiteLog):
             asked, study, kind = readable(self._request), request.study, request.kind
             about = f"{task.outcome}, {task.family}"
         heading = f"# Run {self._run} of the study {study or '(unnamed)'} asked:"
-        self.write_sent(f"{heading}\n{asked}\n# This site sent:\n{readable(reply)}")
+        self.write("sent", f"{heading}\n{asked}\n# This site sent:\n{readable(reply)}")
         content = json.loads(reply)
-        self._ledger.note(
-            Entry(
-                time=datetime.now(UTC),
-                run=self._run,
-                study=study,
-                about=about,
-                request=kind,
-                reply=content["kind"],
-                reason=content.get("reason", ""),
-            )
+        entry = Entry(
+            time=datetime.now(UTC),
+            run=self._run,
+            study=study,
+            about=about,
+            request=kind,
+            reply=content["kind"],
+            reason=content.get("reason", ""),
         )
+        self._ledger.note(entry)
 
     def refuse(self, error: Exception, told: Exception | None = None) -> bytes:
         self.has_refused = True
@@ -198,24 +177,18 @@ class _DeployedLog(SiteLog):
         return reply
 
 
-class _Tally:
-    """The file has a line for each request's digest."""
+class _Tally(dict[str, bool]):
+    """A _Tally keeps the digests of a run's requests in a file, with a line for each."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         text = read_bytes(path) if path.exists() else None
         if text is not None and not re.fullmatch(rb"([0-9a-f]{64}\r?\n)+", text):
             raise _damaged(path, "its count of this run's rounds", "The count then begins again.")
-        self._entries = set((text or b"").decode().split())
-
-    def __contains__(self, digest: str, /) -> bool:
-        return digest in self._entries
-
-    def __len__(self) -> int:
-        return len(self._entries)
+        super().__init__(dict.fromkeys((text or b"").decode().split(), True))
 
     def __setitem__(self, digest: str, value: bool, /) -> None:
-        self._entries.add(digest)
+        super().__setitem__(digest, value)
         append(self._path, f"{digest}\n")
 
 
@@ -247,11 +220,8 @@ def _save(folder: Path, table: RawTable) -> None:
         "labels": [[j, labels.labels] for j, labels in table.texts.items()],
         "codes": [[j, codes.labels] for j, codes in table.codes.items()],
         "unscaled": list(table.unscaled),
-        "categories": sorted(table.categories),
-        "unmatched": sorted(table.unmatched),
-        "respelled": sorted(table.respelled),
+        **{name: sorted(getattr(table, name)) for name in _SETS_OF_COLUMNS},
         "faults": list(table.faults.items()),
-        "times": sorted(table.times),
         "is_guessed": table.is_guessed,
     }
     arrays = {
@@ -279,12 +249,9 @@ def _load(folder: Path) -> RawTable:
         names=tuple(about["names"]),
         numbers=np.asarray(np.load(folder / "numbers.npy", mmap_mode="r")).T,
         texts=labelled("labels"),
-        categories=frozenset(about["categories"]),
         is_guessed=about["is_guessed"],
         codes=labelled("codes"),
         unscaled=dict(zip(about["unscaled"], np.load(folder / "unscaled.npy"), strict=True)),
-        unmatched=frozenset(about["unmatched"]),
-        respelled=frozenset(about["respelled"]),
         faults=dict(about["faults"]),
-        times=frozenset(about["times"]),
+        **{name: frozenset(about[name]) for name in _SETS_OF_COLUMNS},
     )

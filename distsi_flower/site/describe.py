@@ -22,11 +22,10 @@ from distsi_flower.stats.arrays import Indices, Mask
 from distsi_flower.stats.families import FAMILIES, GLMS
 
 from .censoring import about_censoring, blank_by_outcome, has_blanks_for_zero
-from .coding import coding_of
+from .coding import coarse_quantiles, coding_of
 from .cohort import Cohort, shareable_count
 from .derived import copies, made_from_times
 from .exclusions import exclusions, patients_of_the_file
-from .quantiles import coarse_quantiles
 from .survival import about_times, shareable_events, typical_follow_up
 
 _MAX_LOST_LEVELS = 20

@@ -1,20 +1,19 @@
 """A site's folder: its config, invitation, key and logs, and the check that they are sound."""
 
-import json
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
 from distsi_flower.data.sources import file_source
 from distsi_flower.errors import DistSIError, InputError, site_log_advice
-from distsi_flower.federation.certificates import certificates_in, public_key_of
+from distsi_flower.federation.certificates import certificates_in, new_site_key, public_key_of
 from distsi_flower.federation.settings import (
     Invitation,
     SiteSettings,
     load_settings,
     remedy_if_damaged,
 )
-from distsi_flower.phrases import suggestion
+from distsi_flower.phrases import as_yaml, suggestion
 from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import fold
 from distsi_flower.storage import locked, prepare_folder, read_bytes, write_atomically
@@ -23,7 +22,7 @@ from .approvals import Approvals
 from .log import SiteLog
 
 NODE_CONFIG_KEY = "site"
-"""In a SuperNode's node config, the path of the site's folder."""
+"""This key of a SuperNode's node config holds the path of the site's folder."""
 KEYS_FOLDER = "secure-sums"
 """This subfolder of the `ledger` holds the private keys of the site's masks."""
 
@@ -117,10 +116,8 @@ class SiteFolder:
 
     def join(self, invitation_file: Path, data: Path | None) -> tuple[Path, str]:
         """Return the public key's file, and the key. A config or key that is here is kept."""
-        from distsi_flower.federation import certificates
-
         invitation = load_settings(Invitation, invitation_file, made_by="distsi federation invite")
-        certificates.certificates_in(invitation.authority.encode(), str(invitation_file))
+        certificates_in(invitation.authority.encode(), str(invitation_file))
         if self.config.exists() and data:
             raise InputError(f"{self.config} names the data already. Edit it, and omit `--data`.")
         if not self.config.exists() and not (data and data.is_file()):
@@ -128,12 +125,11 @@ class SiteFolder:
             raise InputError(f"{problem}Name this site's table with `--data FILE`.")
         prepare_folder(self.folder, private=True)
         if data:
-            path = json.dumps(str(data.absolute()), ensure_ascii=False)
-            write_atomically(self.config, _CONFIG.format(data=path))
+            write_atomically(self.config, _CONFIG.format(data=as_yaml(str(data.absolute()))))
         if not self.key.exists():
-            write_atomically(self.key, certificates.new_site_key(), private=True)
+            write_atomically(self.key, new_site_key(), private=True)
         write_atomically(self._invitation, read_bytes(invitation_file))
-        public = certificates.public_key_of(read_bytes(self.key), str(self.key))
+        public = public_key_of(read_bytes(self.key), str(self.key))
         write_atomically(self.folder / f"{invitation.name}.pub", f"{public}\n")
         return self.folder / f"{invitation.name}.pub", public
 

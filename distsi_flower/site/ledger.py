@@ -4,25 +4,111 @@ It refuses a set that differs from an earlier one by one or two patients, since 
 the two replies would be theirs. That is a guard and no proof: three sets can do what two cannot.
 """
 
+import hashlib
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 
+from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import listed
+from distsi_flower.spelling import fold, level_key
+from distsi_flower.stats.arrays import Indices, Mask
 from distsi_flower.storage import append, prepare_folder, read_bytes, write_atomically
 
-from .patient_sets import PatientSet
+Hashes = NDArray[np.uint32]
 
 _FORMAT = 1
+
+# A set keeps the hashes of at most so many cells, though never of fewer columns than this.
+_MAX_CELLS = 10**7
+_MIN_COLUMNS = 8
+
+_MISSING = 0xFFFFFFFF
+_ODD = 0x9E3779B97F4A7C15
+
+
+@dataclass(frozen=True)
+class PatientSet:
+    """A PatientSet is some `rows` of one `export` of a site's table, by their places in the file.
+
+    One patient's rows share a number in `patients`. `cells` has a hash of each cell, as (columns,
+    rows), for the `columns` that the study used, whose names are folded. If it `is_trusted`, its
+    sums left only within a mask, with the guards waived.
+
+    A new export may add, drop or reorder rows and columns, and need have no identifier. So there a
+    row is known by its hashes, which are of just the cells that a difference of sums would show.
+    """
+
+    export: str
+    is_trusted: bool
+    rows: Indices
+    patients: Indices
+    columns: tuple[str, ...]
+    cells: Hashes
+
+    @classmethod
+    def of(cls, table: StudyTable, rows: Indices, export: str, *, is_trusted: bool) -> "PatientSet":
+        task, places = table.task, places_of(table)
+        names = [name for name in task.fixed_columns if name not in (task.outcome, task.cluster)]
+        names += sorted(table.predictors.positions, key=fold)
+        names = names[: max(_MAX_CELLS // table.raw.rows, _MIN_COLUMNS)]
+        # As it is counted, since another `event` can change it for one patient.
+        cells = [_of_numbers(table.y[rows]), *(_of_column(table, name, rows) for name in names)]
+        columns = (f"{fold(task.outcome)} as the outcome", *map(fold, names))
+        patients = places[table.patients.ids[rows]]
+        return cls(export, is_trusted, places[rows], patients, columns, np.array(cells))
+
+    @cached_property
+    def digest(self) -> str:
+        digest = hashlib.sha256(repr((self.export, self.is_trusted, self.columns)).encode())
+        digest.update(self.rows.astype("<i8").tobytes() + self.cells.astype("<u4").tobytes())
+        return digest.hexdigest()[:32]
+
+    @cached_property
+    def size(self) -> tuple[int, int]:
+        """Its rows, and its patients."""
+        return len(self.rows), len(np.unique(self.patients))
+
+    def nearly_equals(self, other: "PatientSet", fewest: int) -> bool:
+        """Whether some patients, but under `fewest`, are in only one set, or differ in the two."""
+        if self.export == other.export and not np.array_equal(self.rows, other.rows):
+            own, theirs = ~np.isin(self.rows, other.rows), ~np.isin(other.rows, self.rows)
+            return self._count(own) + other._count(theirs) < fewest
+        pairs = [
+            (self.cells[j], other.cells[other.columns.index(name)])
+            for j, name in enumerate(self.columns)
+            if name in other.columns
+        ]
+        # A column that was revised throughout says nothing of who is who, but the others still do.
+        steady = [pair for pair in pairs if self._unmatched(other, *pair) < fewest]
+        if not steady or 2 * len(steady) < len(pairs):
+            return False
+        own_keys, their_keys = (_of_rows(each) for each in zip(*steady, strict=True))
+        return 0 < self._unmatched(other, own_keys, their_keys) < fewest
+
+    def _unmatched(
+        self, other: "PatientSet", own: NDArray[np.generic], theirs: NDArray[np.generic]
+    ) -> int:
+        """The patients whose keys the other set lacks, in whichever set has more of them."""
+        if self.export == other.export:
+            return self._count(own != theirs)
+        return max(self._count(_surplus(own, theirs)), other._count(_surplus(theirs, own)))
+
+    def _count(self, rows: Mask) -> int:
+        return len(np.unique(self.patients[rows]))
 
 
 class Entry(BaseModel):
@@ -111,15 +197,12 @@ class Ledger:
 
 
 def _load(path: Path) -> tuple[PatientSet, str]:
-    with (
-        suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
-        np.load(path) as file,
-    ):
+    with reading(path), np.load(path) as file:
         about = json.loads(file["about"].item())
-        if about["format"] == _FORMAT:
-            arrays = file["rows"], file["patients"], tuple(about["columns"]), file["cells"]
-            return PatientSet(about["export"], about["is_trusted"], *arrays), about["origin"]
-    raise unreadable_record(path)
+        if about["format"] != _FORMAT:
+            raise unreadable_record(path)
+        arrays = file["rows"], file["patients"], tuple(about["columns"]), file["cells"]
+        return PatientSet(about["export"], about["is_trusted"], *arrays), about["origin"]
 
 
 def origin_of(study: str) -> str:
@@ -141,6 +224,15 @@ def writing_in(*folders: Path) -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Refuse if this file of the ledger proves to be damaged."""
+    try:
+        yield
+    except (InputError, OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        raise unreadable_record(path) from None
+
+
 def unreadable_record(path: Path) -> InputError:
     """The refusal for a damaged file in one of the ledger's subfolders."""
     return InputError(
@@ -148,3 +240,45 @@ def unreadable_record(path: Path) -> InputError:
         "nothing that it cannot check. If a later release wrote it, upgrade distsi-flower. "
         "Otherwise restore it from a backup. Or delete it, and the ledger forgets what it recorded."
     )
+
+
+def places_of(table: StudyTable) -> Indices:
+    """The place in the file of each row that the study's `where` keeps."""
+    kept = table.inclusion
+    return np.flatnonzero(kept.is_kept) if kept else np.arange(table.raw.rows)
+
+
+def _of_column(table: StudyTable, name: str, rows: Indices) -> Hashes:
+    """From the cells as the file holds them, so that two studies' ways of coding them agree."""
+    j = table.catalogue.position_of(name)
+    hashes = _of_numbers(table.raw.numbers[rows, j])
+    if texts := table.raw.texts.get(j):
+        codes = texts.codes[rows]
+        labels = [zlib.crc32(level_key(each).encode()) for each in texts.labels]
+        hashes[codes >= 0] = np.array(labels, np.uint32)[codes[codes >= 0]]
+    if name in table.indicated:
+        hashes[table.indicated[name][rows]] = _MISSING
+    return hashes
+
+
+def _of_numbers(values: NDArray[np.float64]) -> Hashes:
+    """In single precision, since another export may write fewer digits."""
+    return (values.astype(np.float32) + np.float32(0)).view(np.uint32)
+
+
+def _of_rows(columns: tuple[Hashes, ...]) -> NDArray[np.uint64]:
+    keys = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        keys = (keys + column) * np.uint64(_ODD)
+        keys ^= keys >> np.uint64(29)
+    return keys
+
+
+def _surplus(own: NDArray[np.generic], theirs: NDArray[np.generic]) -> Mask:
+    """Which of `own` are left over when each is paired with an equal one of `theirs`."""
+    order, theirs = np.argsort(own, kind="stable"), np.sort(theirs)
+    keys = own[order]
+    available = np.searchsorted(theirs, keys, "right") - np.searchsorted(theirs, keys, "left")
+    is_left = np.empty(len(own), dtype=bool)
+    is_left[order] = np.arange(len(own)) - np.searchsorted(keys, keys, "left") >= available
+    return is_left

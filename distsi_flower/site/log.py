@@ -6,16 +6,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Literal
 from urllib.parse import quote
 
-from distsi_flower.errors import (
-    DataError,
-    DistSIError,
-    FederationError,
-    InputError,
-    OutcomeCodingError,
-    error_name,
-)
+from distsi_flower import errors
 from distsi_flower.phrases import printable
 from distsi_flower.protocol.messages import Refusal
 from distsi_flower.storage import append, prepare_folder
@@ -39,33 +33,31 @@ class SiteLog:
 
     def sent(self, reply: bytes) -> None:
         if self._folder:
-            self.write_sent(readable(reply))
-
-    def write_sent(self, text: str) -> None:
-        if self._folder:
-            self._append(self._folder, "sent", text)
+            self.write("sent", readable(reply))
 
     def private(self, detail: str) -> None:
-        if self._folder:
-            self._append(self._folder, "private", "\n".join(map(printable, detail.split("\n"))))
+        self.write("private", "\n".join(map(printable, detail.split("\n"))))
 
     def refuse(self, error: Exception, told: Exception | None = None) -> bytes:
         """Log a fault's detail, and return the refusal that says `told`, by default its cause."""
         reply = _refusal(told or error).encode()
-        self.detail = error.detail if isinstance(error, DataError) and not self._folder else ""
-        with suppress(InputError):
+        unlogged = None if self._folder else error
+        self.detail = unlogged.detail if isinstance(unlogged, errors.DataError) else ""
+        with suppress(errors.InputError):
             self.private(_detail(error))
             self.sent(reply)
         return reply
 
-    def _append(self, folder: Path, kind: str, text: str) -> None:
+    def write(self, kind: Literal["sent", "private"], text: str) -> None:
+        if not (folder := self._folder):
+            return
         entry = f"# {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC\n{text}\n\n"
         path = folder / f"{self._name}.{kind}.log"
         try:
             prepare_folder(folder)
             append(path, f"{_CUT_SHORT}{entry}" if _is_cut_short(path) else entry, private=True)
-        except InputError:
-            raise InputError(
+        except errors.InputError:
+            raise errors.InputError(
                 "The site cannot write its log, and sends no summary unlogged. Make the log's "
                 "folder writable."
             ) from None
@@ -87,7 +79,7 @@ def showing_detail(logs: Mapping[str, SiteLog]) -> Iterator[None]:
     """
     try:
         yield
-    except InputError as error:
+    except errors.InputError as error:
         for site in [site for site in logs if logs[site].detail][:_MAX_DETAILS]:
             error.add_note(f"At {site!r}: {logs[site].detail}")
         raise
@@ -110,26 +102,21 @@ def _lines(value: object, indent: str) -> str:
 
 def _refusal(error: Exception) -> Refusal:
     """Our own messages are written to be shared. A library's may quote a cell."""
-    if not isinstance(error, DistSIError):
+    if not isinstance(error, errors.DistSIError):
         place = traceback.extract_tb(error.__traceback__)[-1]
-        error = FederationError(
+        error = errors.FederationError(
             f"It met an unexpected {type(error).__name__} in {Path(place.filename).name}, line "
             f"{place.lineno}. Please report this as a bug in distsi-flower."
         )
-    if_not_all = error.if_not_all if isinstance(error, OutcomeCodingError) else ""
-    return Refusal.model_validate(
-        {
-            "features": SITE_FEATURES,
-            "error": error_name(error),
-            "reason": printable(str(error)),
-            "if_not_all": printable(if_not_all),
-        }
-    )
+    if_not_all = error.if_not_all if isinstance(error, errors.OutcomeCodingError) else ""
+    words = {"reason": printable(str(error)), "if_not_all": printable(if_not_all)}
+    kind = errors.error_name(error)
+    return Refusal.model_validate({"features": SITE_FEATURES, "error": kind, **words})
 
 
 def _detail(error: Exception) -> str:
-    if isinstance(error, DataError):
+    if isinstance(error, errors.DataError):
         return f"{printable(str(error))}\n{error.detail}"
-    if isinstance(error, DistSIError):
+    if isinstance(error, errors.DistSIError):
         return printable(str(error))
     return "".join(traceback.format_exception(error))

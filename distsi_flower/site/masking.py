@@ -23,16 +23,7 @@ from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import FederationError, InputError
 from distsi_flower.federation import certificates
 from distsi_flower.phrases import quoted
-from distsi_flower.protocol import totals
-from distsi_flower.protocol.messages import (
-    Compute,
-    Describe,
-    Masked,
-    Outlook,
-    Request,
-    Select,
-    Selection,
-)
+from distsi_flower.protocol import messages, totals
 from distsi_flower.protocol.peers import Peer, Peers, RunKey
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.released import Contents
@@ -42,10 +33,9 @@ from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
 
 from .cohort import Cohort
-from .memory import Credentials, Memory
 from .model import SiteModel
 from .oversight import Oversight
-from .run_keys import KeptKey, RunKeys
+from .run_keys import Credentials, KeptKey, RunKeys
 
 _SMALLEST = 1e-25
 _PURPOSE = b"distsi-flower secure sums 1"
@@ -54,7 +44,7 @@ _PURPOSE_OF_A_RENEWED_KEY = b"distsi-flower key for one round 1"
 
 @dataclass(frozen=True)
 class Masking:
-    """Masking hides one site's replies in one `study`, with keys that last until `stamp` changes.
+    """Masking hides one site's replies in the study whose `keys` it is given.
 
     A key's *occasion* is what its signature names: the request in answer to which it was made. It
     is blank for a key that serves a whole run, as where some site or the centre cannot renew keys.
@@ -62,23 +52,26 @@ class Masking:
 
     site: str
     policy: Policy
-    memory: Memory
+    keys: RunKeys
     credentials: Credentials | None
-    stamp: str
     oversight: Oversight | None
-    study: str
 
-    def outlook(self, model: SiteModel) -> Outlook:
+    def outlook(self, model: SiteModel) -> messages.Outlook:
         """Rehearse the guards, and give no count."""
         outlook = model.outlook()
         _refuse_tiny_units(model)
         return outlook.model_copy(update={"rows": None, "max_terms": None})
 
-    def selection(self, model: SiteModel, request: Select, digest: str) -> Selection:
+    def selection(
+        self, model: SiteModel, request: messages.Select, digest: str
+    ) -> messages.Selection:
         """Enrol with a key for the masks, and give no count."""
         own = model.selection()
         _refuse_tiny_units(model)
-        return Selection(
+        # A site in the centre's own process keeps no key on a disk, so it renews none. Two runs may
+        # send the same select request, but each later request holds this run's keys.
+        renewing = self.credentials if request.renews_keys else None
+        return messages.Selection(
             terms=(),
             rows={},
             withheld=(),
@@ -86,50 +79,39 @@ class Masking:
             left_out_for=own.left_out_for,
             has_left_rows_out=own.has_left_rows_out,
             max_terms=None,
-            run_key=self._first_key(request, digest),
+            run_key=self.new_key(f"{renewing.run}/{digest}" if renewing else ""),
         )
 
-    def _first_key(self, request: Select, digest: str) -> RunKey:
-        # A site in the centre's own process keeps no key on a disk, and is spared the work.
-        if self.credentials is None or not request.renews_keys:
-            return self.new_key()
-        # Two runs may send the same select request. Each later request holds this run's keys.
-        return self.new_key(f"{self.credentials.run}/{digest}")
-
-    def new_key(self, occasion: str = "") -> RunKey:
+    def new_key(self, occasion: str) -> RunKey:
         private = X25519PrivateKey.generate()
         public = private.public_key().public_bytes_raw().hex()
         kept = KeptKey(private=private.private_bytes_raw().hex(), occasion=occasion)
-        self._keys.keep(public, kept)
+        self.keys.keep(public, kept)
         if self.credentials is None:
             return RunKey(key=public)
         statement = _statement(self.site, public, occasion)
-        return RunKey(
-            key=public,
-            node_key=self._node_key,
-            signature=certificates.signature_of(statement, self.credentials.node_key),
-        )
+        signature = certificates.signature_of(statement, self.credentials.node_key)
+        return RunKey(key=public, node_key=self.credentials.public_key, signature=signature)
 
     def masked(
         self,
         model: SiteModel,
-        request: Compute,
+        request: messages.Compute,
         queries: Sequence[Query],
         sums: Contents,
         digest: str,
-    ) -> Masked:
+    ) -> messages.Masked:
         """Hide these sums. Masks cancel only among sites whose requests have the same `digest`."""
         peers = request.peers
         assert peers
         # A request may be repeated after its key was erased.
-        if self.site in peers.sites and (
-            reply := self._keys.reply_to(digest, peers.sites[self.site].key)
-        ):
+        peer = peers.sites.get(self.site)
+        if peer and (reply := self.keys.reply_to(digest, peer.key)):
             return reply
         kept, own = self._own_key(peers), peers.sites[self.site].key
         sites = self._check_peers(peers, kept.occasion)
         if self.oversight:
-            self.oversight.account_for_peers(self.study, request, sites, model.cohort)
+            self.oversight.account_for_peers(self.keys.study, request, sites, model.cohort)
         # Each site ends with a 1, so that the total shows whether every mask has cancelled.
         numbers = [*flattened(sums, [query.shapes() for query in queries]), 1]
         masked = totals.to_integer(numbers)
@@ -140,29 +122,19 @@ class Masking:
             stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
             mask = int.from_bytes(stream.update(bytes(len(numbers) * totals.SLOT_BYTES)), "little")
             masked += mask if own < other else -mask
-        reply = Masked(
+        reply = messages.Masked(
             numbers=totals.to_text(masked, len(numbers)),
             next_key=self.new_key(digest) if kept.occasion and not request.ends_run else None,
         )
         if self.credentials and (kept.occasion or request.ends_run):
-            self._keys.erase(own, digest, reply)
+            self.keys.erase(own, digest, reply)
         elif not kept.peers:
-            self._keys.keep(own, kept.model_copy(update={"peers": peers.digest}))
+            self.keys.keep(own, kept.model_copy(update={"peers": peers.digest}))
         return reply
-
-    @property
-    def _keys(self) -> RunKeys:
-        return RunKeys(self.memory, self.stamp, self.study)
-
-    @property
-    def _node_key(self) -> str:
-        if self.credentials is None:
-            return ""
-        return certificates.public_key_of(self.credentials.node_key, "The site's key")
 
     def _own_key(self, peers: Peers) -> KeptKey:
         own = peers.sites.get(self.site)
-        if own is None or not (kept := self._keys.find(own.key)):
+        if own is None or not (kept := self.keys.find(own.key)):
             raise FederationError(
                 "It has no key for this run's secure sums, as when its data or its config have "
                 "changed since the run began. Run the study again from the start."
@@ -184,7 +156,7 @@ class Masking:
         if self.credentials is None:
             return {name: name for name in peers.sites}
         node_keys = {name: peer.node_key for name, peer in peers.sites.items()}
-        node_keys[self.site] = self._node_key
+        node_keys[self.site] = self.credentials.public_key
         fingerprints = {name: _fingerprint(key) or name for name, key in node_keys.items()}
         names = {fingerprint: name for name, fingerprint in fingerprints.items()}
         if twice := [name for name in fingerprints if names[fingerprints[name]] != name]:
@@ -192,15 +164,14 @@ class Masking:
                 f"The sites {twice[0]!r} and {names[fingerprints[twice[0]]]!r} have one key, and "
                 "so are one site. Take one of them out of `sites`."
             )
-        listed = self.credentials.peers
-        if listed is not None and (
-            strangers := [
-                name
-                for name, peer in peers.sites.items()
-                if name != self.site
-                and not (fingerprints[name] in listed and _has_signed(name, peer, occasion))
-            ]
-        ):
+        if (listed := self.credentials.peers) is None:
+            return names
+        if strangers := [
+            name
+            for name, peer in peers.sites.items()
+            if name != self.site
+            and not (fingerprints[name] in listed and _has_signed(name, peer, occasion))
+        ]:
             raise FederationError(
                 f"The keys of {quoted(strangers)} are not signed by any of the `peers` in its "
                 "config, or not for this run. Its data manager can add a site's fingerprint there, "
@@ -209,9 +180,9 @@ class Masking:
         return names
 
 
-def needs_masks(request: Request, queries: Sequence[Query]) -> bool:
+def needs_masks(request: messages.Request, queries: Sequence[Query]) -> bool:
     """Say whether the request is under a secure plan. Refuse one whose sums could not be masked."""
-    is_secure = not isinstance(request, Describe) and request.plan.is_secure
+    is_secure = not isinstance(request, messages.Describe) and request.plan.is_secure
     if bool(getattr(request, "peers", is_secure)) != is_secure:
         raise ValueError("a secure plan needs peers, and no other has any")
     if is_secure and not all(each.adds_up for query in queries for each in query.sums):

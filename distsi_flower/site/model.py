@@ -21,17 +21,11 @@ from distsi_flower.stats.penalty import cross_validate, lasso_penalties
 from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.separation import dominant_terms
 
-from . import reasons
+from . import disclosure, reasons
 from .cohort import Cohort
 from .describe import MAX_NAMED
 from .design import CentredProducts, CohortDesign
-from .disclosure import (
-    PointIsUnsafe,
-    SiteWithdraws,
-    guarded_part,
-    rests_on_few,
-    terms_that_single_out,
-)
+from .disclosure import PointIsUnsafe, SiteWithdraws
 from .split import drawn_rows, guarded_split, sampling_units, shuffled
 from .sums.base import FittedPart, FittedRows, SiteLasso
 from .sums.guards import check_rarer_outcome, residuals_rest_on_few
@@ -80,7 +74,7 @@ class SiteModel:
         self.samples = {
             role: sample
             for role, rows in self.rows.items()
-            if (sample := guarded_part(self._design, rows, self.plan))
+            if (sample := disclosure.guarded_part(self._design, rows, self.plan))
         }
 
     def selection(self) -> Selection:
@@ -128,9 +122,8 @@ class SiteModel:
         """Withdraw if any guard would, on every term at zero."""
         rows = self._at_zero(self._parts_on(np.arange(len(self.plan.terms))))
         whole = rows.parts["whole"]
-        if rests_on_few(self.cohort, whole.rows, whole.sample, whole.eta) or residuals_rest_on_few(
-            rows
-        ):
+        has_few_weights = disclosure.rests_on_few(self.cohort, whole.rows, whole.sample, whole.eta)
+        if has_few_weights or residuals_rest_on_few(rows):
             raise SiteWithdraws(reasons.far_outcomes(self.plan.task))
 
     def _at_zero(self, samples: Mapping[Role, Sample]) -> FittedRows:
@@ -169,7 +162,7 @@ class SiteModel:
         if asked is None and key not in self._own_fits:
             self._own_fits[key] = fit_locally(part, self._indicators(query))
         point, exists = self._own_fits[key] if asked is None else (np.array(asked), True)
-        is_too_few = partial(rests_on_few, self.cohort, self.rows[role], part)
+        is_too_few = partial(disclosure.rests_on_few, self.cohort, self.rows[role], part)
         if not is_too_few(eta := part.predict(point)):
             return point, eta, exists
         if asked is None and not is_too_few(eta := part.predict(point := fit_with_ridge(part))):
@@ -213,11 +206,11 @@ class SiteModel:
     def _singling_out(self, parts: Mapping[Role, Sample], model: Indices) -> dict[Role, list[Term]]:
         """For each of these parts on the `model`, any terms that single out a patient there."""
         terms = [self.plan.terms[j] for j in model]
-        return {
-            role: found
+        found = {
+            role: disclosure.terms_that_single_out(self.cohort, self.rows[role], part, terms)
             for role, part in parts.items()
-            if (found := terms_that_single_out(self.cohort, self.rows[role], part, terms))
         }
+        return {role: own for role, own in found.items() if own}
 
     @cached_property
     def _lasso(self) -> SiteLasso | None:
@@ -257,7 +250,7 @@ def _penalties(plan: Plan, penalty: Penalty, part: Sample) -> Floats:
 
 def tune(site: str, cohort: Cohort, plan: Plan) -> Tuned:
     design = CohortDesign(cohort, plan.terms)
-    part = guarded_part(design, cohort.rows, plan)
+    part = disclosure.guarded_part(design, cohort.rows, plan)
     if part is None:
         raise SiteWithdraws(f"{plan.task.outcome!r} varies in too few of its patients")
     part = CentredProducts(design, cohort.rows, part).part

@@ -10,10 +10,9 @@ from distsi_flower.protocol.sums import Query
 from distsi_flower.settings.policy import Policy
 from distsi_flower.stats.arrays import Indices
 
-from .approvals import Approvals
 from .cohort import Cohort
-from .ledger import Ledger
-from .patient_sets import PatientSet, places_of
+from .folder import SiteFolder
+from .ledger import Ledger, PatientSet, places_of
 from .peer_sets import PeerSets, Summed
 
 
@@ -24,23 +23,22 @@ class Oversight:
     site: str
     policy: Policy
     export: str
-    approvals: Approvals
-    ledger: Ledger
-    peer_sets: PeerSets
     stamp: str
+    folder: SiteFolder
 
     def admit(self, request: Request, queries: Sequence[Query]) -> None:
         """Call before the table is read."""
         if self.policy.approval == "required":
-            self.approvals.check(request, queries, self.site)
+            self.folder.approvals().check(request, queries, self.site)
 
     def account(
         self, request: Request, table: StudyTable, row_sets: Sequence[Indices], *, is_trusted: bool
     ) -> None:
         """Call with the rows behind a reply, before it is sent."""
         sets = [PatientSet.of(table, rows, self.export, is_trusted=is_trusted) for rows in row_sets]
+        ledger = Ledger(self.folder.ledger)
         # A config from before there was a ledger has no `approval`, and refuses nothing new.
-        origin = self.policy.approval and self.ledger.near_to(sets, self.policy.min_patients)
+        origin = self.policy.approval and ledger.near_to(sets, self.policy.min_patients)
         if origin and not self._is_allowed(request):
             raise InputError(
                 f"Its ledger refuses: this study and the study {origin} differ by fewer than "
@@ -50,7 +48,7 @@ class Oversight:
                 + ". Or its data manager can accept the risk, with `distsi site approve "
                 "--allow-difference`."
             )
-        self.ledger.remember(sets, request.study)
+        ledger.remember(sets, request.study)
 
     def account_for_peers(
         self, study: str, request: Compute, sites: Mapping[str, str], cohort: Cohort
@@ -58,11 +56,10 @@ class Oversight:
         """Check and record the `sites` among which a cohort's sums are about to be masked."""
         # A `where` can divide one patient's rows between two studies.
         places = None if cohort.table.task.cluster else places_of(cohort.table)[cohort.rows]
-        self.peer_sets.keep_to_one(
-            sites, Summed.of(study, self.export, places), request, self.stamp
-        )
+        summed = Summed.of(study, self.export, places)
+        PeerSets(self.folder.ledger).keep_to_one(sites, summed, request, self.stamp)
 
     def _is_allowed(self, request: Request) -> bool:
-        approval = self.approvals.in_force(request.study)
+        approval = self.folder.approvals().in_force(request.study)
         is_for_it = approval and not approval.scope.departures(request, self.site)
         return bool(approval and is_for_it and approval.allowed_export == self.export)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from distsi_flower.errors import FederationError, InputError
 from distsi_flower.phrases import quoted
@@ -19,8 +19,8 @@ from distsi_flower.stats.arrays import Indices
 from distsi_flower.storage import read_bytes, write_atomically
 
 from .folder import KEYS_FOLDER
-from .ledger import origin_of, unreadable_record, writing_in
-from .memory import entry_name
+from .ledger import origin_of, reading, writing_in
+from .run_keys import entry_name
 
 _CODE_DIGITS = 16
 
@@ -97,12 +97,9 @@ class PeerSets:
             self._write(code, own)
             return
         own.barred_by = [*barring, *undated]
+        earlier = [then for _, then in barring.values()]
         own.changed = sorted(
-            {
-                (then | own.sites)[key]
-                for _, then in barring.values()
-                for key in then.keys() ^ own.sites.keys()
-            }
+            {(then | own.sites)[key] for then in earlier for key in then.keys() ^ own.sites.keys()}
         )
         self._write(code, own)
         study = f", for the study {next(iter(barring.values()))[0]}" if barring else ""
@@ -137,10 +134,10 @@ class PeerSets:
         says nothing of the patients, so each such sum may be of these.
         """
         assert request.peers
-        found = {
-            path.name: _content(path) == request.peers.digest.encode()
-            for path in sorted((self._ledger / KEYS_FOLDER).glob("*.peers"))
-        }
+        found = {}
+        for path in sorted((self._ledger / KEYS_FOLDER).glob("*.peers")):
+            with reading(path):
+                found[path.name] = read_bytes(path) == request.peers.digest.encode()
         # That digest covers the sites' names too, which may change later.
         own.allowed = sorted({*own.allowed, *(name for name in found if found[name])})
         if found.get(entry_name(stamp, request.plan.task.model_dump_json(), "peers")):
@@ -154,10 +151,8 @@ class PeerSets:
         return self._folder / f"{code}.json"
 
     def _read(self, code: str) -> PeerSet:
-        try:
-            return PeerSet.model_validate_json(_content(self._path(code)))
-        except ValidationError:
-            raise unreadable_record(self._path(code)) from None
+        with reading(self._path(code)):
+            return PeerSet.model_validate_json(read_bytes(self._path(code)))
 
     def _write(self, code: str, peer_set: PeerSet) -> None:
         with writing_in(self._ledger, self._folder):
@@ -166,10 +161,3 @@ class PeerSets:
 
 def _digest(*texts: str) -> str:
     return hashlib.sha256("\n".join(texts).encode()).hexdigest()
-
-
-def _content(path: Path) -> bytes:
-    try:
-        return read_bytes(path)
-    except InputError:
-        raise unreadable_record(path) from None

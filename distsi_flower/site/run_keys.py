@@ -1,18 +1,40 @@
 """A site keeps the private keys of its masks until it has used them."""
 
+import hashlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol
 
 from pydantic import BaseModel, Field, ValidationError
 
 from distsi_flower.errors import DataError, FederationError, InputError
+from distsi_flower.federation.certificates import public_key_of
 from distsi_flower.protocol.messages import Masked
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 
 from .folder import KEYS_FOLDER
-from .memory import Memory, entry_name
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """Credentials are a deployed site's private key, any `peers` that it lists, and its `run`."""
+
+    node_key: bytes = field(repr=False)
+    peers: tuple[str, ...] | None
+    run: int = 0
+
+    @property
+    def public_key(self) -> str:
+        return public_key_of(self.node_key, "The site's key")
+
+
+class Memory(Protocol):
+    """A Memory holds private text by name, and outlasts a run. Each engine supplies its own."""
+
+    def get(self, name: str, /) -> object: ...
+    def __setitem__(self, name: str, value: str, /) -> None: ...
+    def pop(self, name: str, default: None, /) -> object: ...
 
 
 class KeptKey(BaseModel):
@@ -101,6 +123,11 @@ class KeyFolder:
         """Erase what is left of this study's runs, which then cannot go on."""
         for path in self._folder.glob(f"{_prefix(study)}*"):
             self.pop(path.name, None)
+
+
+def entry_name(stamp: str, about: str, kind: str) -> str:
+    """Name an entry in a `Memory`, so that it is not found again once the `stamp` has changed."""
+    return f"{hashlib.sha256(f'{stamp}:{about}'.encode()).hexdigest()[:32]}.{kind}"
 
 
 def _prefix(study: str) -> str:

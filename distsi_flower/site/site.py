@@ -1,8 +1,9 @@
 """Whatever leaves a hospital is a reply that `Site.answer` made and logged."""
 
 import hashlib
+from collections.abc import MutableMapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,22 +11,8 @@ from distsi_flower.data.raw import RawTable
 from distsi_flower.data.sources import Source, text_columns
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import FederationError
-from distsi_flower.protocol.messages import (
-    REQUESTS,
-    Compute,
-    Content,
-    Describe,
-    Description,
-    Rehearse,
-    Reply,
-    Request,
-    Select,
-    Statistics,
-    Tune,
-    Withdrawal,
-    decode,
-    malformed,
-)
+from distsi_flower.protocol import messages
+from distsi_flower.protocol.messages import Reply, Request
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.released import as_compute, reply_to
 from distsi_flower.protocol.sums import Query
@@ -39,39 +26,37 @@ from .disclosure import PointIsUnsafe, SiteWithdraws, check_clusters
 from .exclusions import check_inclusion
 from .log import SiteLog
 from .masking import Masking, needs_masks, trusting_cohort, waives_guards
-from .memory import Credentials, Memory, Tally
 from .model import SiteModel, tune
 from .oversight import Oversight
+from .run_keys import Credentials, Memory, RunKeys
 from .sums import SITE_FEATURES, query_of, sum_named
 from .sums.base import Sum
 
 
-class _Opened(NamedTuple):
-    request: Request
-    queries: list[Query]
-    is_masked: bool
-    digest: str
-
-
 @lru_cache(maxsize=1)
-def _open(data: bytes) -> _Opened:
-    """Read a request and its sums. It is cached, since sites in one process get the same bytes."""
-    request, queries = decode(REQUESTS, data, sender="The centre", receiver="this site"), []
+def _open(data: bytes) -> tuple[Request, list[Query], bool, str]:
+    """Return a request, its queries, whether their sums need masks, and its digest.
+
+    It is cached, since sites in one process get the same bytes.
+    """
+    request = messages.decode(messages.REQUESTS, data, sender="The centre", receiver="this site")
+    queries = []
     try:
-        if isinstance(request, Statistics | Compute):
+        if isinstance(request, messages.Statistics | messages.Compute):
             queries = [query_of(request.plan, each) for each in as_compute(request).queries]
-        elif isinstance(request, Select) and request.asks_for_moments:
+        elif isinstance(request, messages.Select) and request.asks_for_moments:
             queries = [Query(request.plan, sums=(sum_named("moments")(),))]
         is_masked = needs_masks(request, queries)
     except ValueError as error:
-        raise malformed("The centre", error) from None
-    return _Opened(request, queries, is_masked, hashlib.sha256(data).hexdigest())
+        raise messages.malformed("The centre", error) from None
+    return request, queries, is_masked, hashlib.sha256(data).hexdigest()
 
 
 class Site:
     """A Site is one hospital's side of a study. It answers from its table, under its policy.
 
-    All that it remembers, but for its `tally` and `memory`, is a cache. `stamp` goes on each reply.
+    Its `tally` has the digests of the requests that it has answered in this run, and its `memory`
+    its keys. All else that it remembers is a cache. `stamp` goes on each reply.
     """
 
     def __init__(
@@ -81,7 +66,7 @@ class Site:
         policy: Policy | None = None,
         *,
         log: SiteLog | None = None,
-        tally: Tally | None = None,
+        tally: MutableMapping[str, Any] | None = None,
         stamp: str = "",
         memory: Memory | None = None,
         credentials: Credentials | None = None,
@@ -92,7 +77,7 @@ class Site:
         self._policy = policy or Policy()
         self._log = log or SiteLog(None, name)
         self._stamp = stamp
-        self._tally: Tally = {} if tally is None else tally
+        self._tally = {} if tally is None else tally
         self._memory: Memory = dict[str, str]() if memory is None else memory
         self._credentials = credentials
         self._oversight = oversight
@@ -116,39 +101,39 @@ class Site:
         return data
 
     def _reply_or_withdrawal(self, data: bytes) -> Reply:
-        opened = _open(data)
+        request, queries, is_masked, digest = _open(data)
         if self._oversight:
-            self._oversight.admit(opened.request, opened.queries)
-        self._count(opened.digest)
+            self._oversight.admit(request, queries)
+        self._count(digest)
         # Otherwise one request could hold any number of rounds.
-        for k in range(1, len(opened.queries)):
-            self._count(hashlib.sha256(f"{opened.digest}:{k}".encode()).hexdigest())
+        for k in range(1, len(queries)):
+            self._count(hashlib.sha256(f"{digest}:{k}".encode()).hexdigest())
         try:
             # NumPy would print its warnings, and the checks on each result make them needless.
             with np.errstate(all="ignore"):
-                return self._reply(*opened)
+                return self._reply(request, queries, is_masked, digest)
         except SiteWithdraws as reason:
             is_for_the_point = isinstance(reason, PointIsUnsafe)
-            return Withdrawal(reason=str(reason), is_for_the_point=is_for_the_point)
+            return messages.Withdrawal(reason=str(reason), is_for_the_point=is_for_the_point)
 
     def _reply(self, request: Request, queries: list[Query], is_masked: bool, digest: str) -> Reply:
         reply: Reply
-        if isinstance(request, Describe):
+        if isinstance(request, messages.Describe):
             cohort = self._cohort(request.task, request.is_narrowed)
-            reply = Description(features=SITE_FEATURES, table=describe(cohort))
+            reply = messages.Description(features=SITE_FEATURES, table=describe(cohort))
             self._account(request, cohort)
             return reply
-        if isinstance(request, Tune):
+        if isinstance(request, messages.Tune):
             cohort = self._cohort(request.plan.task, request.plan.is_narrowed)
             reply = tune(self.name, cohort, request.plan)
             self._account(request, cohort)
             return reply
         model, masking = self._model(request.plan), self._masking(request) if is_masked else None
         # An outlook holds no sum, so no later reply could be subtracted from it.
-        if isinstance(request, Rehearse):
+        if isinstance(request, messages.Rehearse):
             return masking.outlook(model) if masking else model.outlook()
         sums = [_sums(model, query) for query in queries]
-        if isinstance(request, Select):
+        if isinstance(request, messages.Select):
             reply = masking.selection(model, request, digest) if masking else model.selection()
             self._account(request, model.cohort, model)
             return reply.model_copy(update=sums[0] if sums else {})
@@ -165,8 +150,8 @@ class Site:
             self._oversight.account(request, cohort.table, row_sets, is_trusted=is_trusted)
 
     def _masking(self, request: Request) -> Masking:
-        own = self.name, self._policy, self._memory, self._credentials, self._stamp
-        return Masking(*own, self._oversight, request.study)
+        keys = RunKeys(self._memory, self._stamp, request.study)
+        return Masking(self.name, self._policy, keys, self._credentials, self._oversight)
 
     def _count(self, digest: str) -> None:
         """A request that is repeated, as after a lost reply, tells the centre nothing new."""
@@ -210,7 +195,7 @@ class Site:
         return self._cached_model[1]
 
 
-def _sums(model: SiteModel, query: Query) -> dict[str, Content]:
+def _sums(model: SiteModel, query: Query) -> dict[str, messages.Content]:
     """Answer a query with each sum that its guard allows."""
     rows = model.fitted(query)
     replies = {each.name: each.answer(rows) for each in query.sums if isinstance(each, Sum)}

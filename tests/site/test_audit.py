@@ -29,8 +29,8 @@ ANSWERING = {
     "totals versions",
     "settings": "fields files loading model_keys policy term_keys",
     "site": "approvals censoring coding cohort deployed derived describe design disclosure "
-    "exclusions folder isolation ledger log masking memory model oversight patient_sets peer_sets "
-    "quantiles reasons run_keys site split survival",
+    "exclusions folder isolation ledger log masking model oversight peer_sets reasons run_keys "
+    "site split survival",
     "site.sums": "base guards likelihood",
     "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton "
     "penalty risk_sets sample separation threads",

@@ -14,7 +14,7 @@ from distsi_flower.data.sources import frame_source
 from distsi_flower.federation import certificates
 from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder
-from distsi_flower.site.memory import Credentials, entry_name
+from distsi_flower.site.run_keys import Credentials, entry_name
 from distsi_flower.site.site import Site
 from support import ROOT, hospitals
 
