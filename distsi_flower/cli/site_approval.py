@@ -165,7 +165,7 @@ def _when(time: datetime) -> str:
 
 
 def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[str]:
-    """The lines follow the order of the rounds, for the site of this `name`."""
+    """Say what the site of this `name` would send, in the order of the rounds."""
     yield from _description(study, settings.policy.min_patients)
     if name == study.penalty.tuning_site:
         yield "One number, the size of the penalty that suits your rows, and nothing after that."
@@ -231,7 +231,7 @@ def _selection(study: Study, *, selects: bool) -> Iterator[str]:
 
 
 def risks(study: Study, settings: SiteSettings) -> Iterator[str]:
-    """What the guards leave open, as `docs/privacy.md` sets it out."""
+    """Say what the guards leave open, as `docs/privacy.md` sets it out."""
     policy = settings.policy
     sums = "The totals" if study.secure_sums else "The sums"
     yield (

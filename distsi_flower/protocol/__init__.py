@@ -1,1 +1,1 @@
-"""What crosses the wire between the centre and a site, and nothing else."""
+"""This package holds what crosses the wire between the centre and a site, and nothing else."""

@@ -1,4 +1,4 @@
-"""A study's scope: all of it that changes what a site computes. It is what a site approves."""
+"""A site approves a study's scope, which is all of it that changes what the site computes."""
 
 import hashlib
 import json
@@ -42,7 +42,7 @@ _AS_IN_THE_PLAN = {
 
 
 class ApprovedStudy(RequestRecord):
-    """The fields are those of a `Plan` and of a study. What the centre alone uses is not here.
+    """An ApprovedStudy has the keys of a study, but none that the centre alone uses.
 
     A later key must have a default, so that the fingerprint of a study without it stays the same.
     """
@@ -63,7 +63,7 @@ class ApprovedStudy(RequestRecord):
 
     @property
     def fingerprint(self) -> str:
-        """A short name for it. A site trusts its own copy of the scope, never this name alone."""
+        """This is its short name. A site trusts its own copy of the scope, never the name alone."""
         content = self.model_dump(mode="json", exclude_defaults=True)
         content |= {"task": _canonical(self.task), "holdout_sites": sorted(self.holdout_sites)}
         text = json.dumps(content, sort_keys=True)
@@ -116,7 +116,7 @@ class ApprovedStudy(RequestRecord):
         )
 
     def departures(self, request: Request, site: str) -> list[str]:
-        """The study keys in which a request to this site goes beyond the scope."""
+        """Return the study keys in which a request to this site goes beyond the scope."""
         if isinstance(request, Describe):
             return self._of_task(request.task)
         found = self._of_task(request.plan.task) + self._of_plan(request.plan)
@@ -125,7 +125,7 @@ class ApprovedStudy(RequestRecord):
         return list(dict.fromkeys(found))
 
     def _of_task(self, task: Task) -> list[str]:
-        """The centre may narrow the predictors to those that the sites share."""
+        """List where a task departs. The centre may narrow the predictors to the shared ones."""
         asked, own = _canonical(task), _canonical(self.task)
         found = [
             key for key in asked | own if asked.get(key) != own.get(key) and key != "predictors"
@@ -154,7 +154,7 @@ class ApprovedStudy(RequestRecord):
         return found
 
     def _has_knots(self, column: str, knots: tuple[float, ...]) -> bool:
-        """Any will do where the study leaves their places to the centre."""
+        """Say whether these are the study's knots. Any will do if it leaves them to the centre."""
         given = of_column(self.task.splines, column)
         if not isinstance(given, tuple):
             return True

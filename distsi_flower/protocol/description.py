@@ -1,4 +1,4 @@
-"""What a site says about its table, in the describe round."""
+"""These records are what a site says about its table, in the describe round."""
 
 from typing import Annotated, Literal
 
@@ -55,7 +55,7 @@ Notice = Literal[
 
 
 class LostLevel(ReplyRecord):
-    """A level that is nearly all dropped as incomplete, because these columns are `blank` there."""
+    """A LostLevel is nearly all dropped as incomplete, since these columns are `blank` there."""
 
     column: str
     level: str
@@ -63,7 +63,7 @@ class LostLevel(ReplyRecord):
 
 
 class Exclusions(ReplyRecord):
-    """The `rows` that `where` leaves out. A count of None is above zero and below `min_patients`.
+    """These are the `rows` that `where` leaves out. None is above zero and below `min_patients`.
 
     `unknown` of them lack a value that it needs. `by_column` counts those that fail each condition,
     whatever the others. `unmatched` are the listed levels that too few patients have, or none.
@@ -76,7 +76,7 @@ class Exclusions(ReplyRecord):
 
 
 class TableDescription(ReplyRecord):
-    """A site's account of its table. A count of None is above zero and below `min_patients`.
+    """This is a site's account of its table. A count of None is above 0 and below `min_patients`.
 
     `rows` are those that the study uses, and `rows_dropped` are incomplete. With `cluster`,
     `patients` are the clusters among `rows`. With `time`, `events` are the rows that end in one,

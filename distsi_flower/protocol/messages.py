@@ -1,4 +1,4 @@
-"""Every message, and its form on the wire: JSON, which keeps each float exactly.
+"""This module declares every message. Each travels as JSON, which keeps each float exactly.
 
 A request holds all that is needed to answer it, so a site need remember nothing between rounds.
 """
@@ -34,7 +34,7 @@ Content = dict[str, JsonValue]
 
 
 class Question(RequestRecord):
-    """What every request has. `study` is the fingerprint of the study's `ApprovedStudy`."""
+    """Every request is a Question. `study` is the fingerprint of the study's `ApprovedStudy`."""
 
     protocol: int = PROTOCOL_VERSION
     study: str = Field(default="", pattern="^[0-9a-f]{0,64}$", exclude_if=is_unused)
@@ -44,7 +44,7 @@ class Question(RequestRecord):
 
 
 class Describe(Question):
-    """Asks a site to describe its table, as the `task` reads it.
+    """This request asks a site to describe its table, as the `task` reads it.
 
     `is_narrowed` says that the sites first described all their columns, and not these alone. A
     site then keeps the two descriptions from differing by one or two patients.
@@ -56,14 +56,14 @@ class Describe(Question):
 
 
 class Tune(Question):
-    """Asks the tuning site for the multiplier of the penalty that predicts its rows best."""
+    """This request asks the tuning site for the multiplier that predicts its rows best."""
 
     kind: Literal["tune"] = "tune"
     plan: Plan
 
 
 class Select(Question):
-    """Asks a site to split its rows, and to run the Lasso on the selecting part.
+    """This request asks a site to split its rows, and to run the Lasso on the selecting part.
 
     With `asks_for_moments`, it also sends its means and SDs for the table of characteristics.
     With `renews_keys`, the centre will pass on each `next_key` of a masked reply.
@@ -76,7 +76,7 @@ class Select(Question):
 
 
 class Rehearse(Question):
-    """Asks what a site's guards would do under the plan, for `distsi check`. Nothing is fitted."""
+    """This request of `distsi check` asks what a site's guards would do. Nothing is fitted."""
 
     kind: Literal["rehearse"] = "rehearse"
     plan: Plan
@@ -123,7 +123,7 @@ class Statistics(Question):
 
 
 class Answer(ReplyRecord):
-    """What every reply has. A deployed site's `stamp` changes when its data or config does."""
+    """Every reply is an Answer. A deployed site's `stamp` changes when its data or config does."""
 
     protocol: int = PROTOCOL_VERSION
     stamp: str = ""
@@ -138,7 +138,7 @@ class Tuned(Answer):
 
 
 class Description(Answer):
-    """A site's table, and the `features` of its release: see `versions`."""
+    """This reply describes a site's table, and lists its release's `features`: see `versions`."""
 
     kind: Literal["description"] = "description"
     features: tuple[str, ...]
@@ -146,7 +146,7 @@ class Description(Answer):
 
 
 class Selection(Answer):
-    """The penalised terms that the Lasso chose, and the rows of each part that may be used.
+    """This reply has the penalised terms that the Lasso chose, and the rows of each usable part.
 
     The rest says what the site's policy did, and how large a model it allows. If no site
     selects, it only says that the site takes part. Before masks it has a `run_key`, and no count.
@@ -170,7 +170,7 @@ class Selection(Answer):
 
 
 class Outlook(Answer):
-    """What a site's guards would do in a run, if they let it take part.
+    """This reply says what a site's guards would do in a run, if they let it take part.
 
     It would use so many `rows`, which is None under masks, and run a Lasso if it `selects`.
     It would leave patients out, or mask them, for the `rare` values of some columns.
@@ -226,7 +226,7 @@ class Withdrawal(Answer):
 
 
 class Refusal(Answer):
-    """Why a site cannot answer. `reason` never holds a cell's value.
+    """This reply says why a site cannot answer. `reason` never holds a cell's value.
 
     `if_not_all` takes its place when some other site did answer. `features` let the centre tell a
     request that is too new for the site from any other fault.

@@ -20,7 +20,7 @@ _Credential = Annotated[str, Field(max_length=1000)]
 
 
 class RunKey(ReplyRecord):
-    """A site's X25519 public `key` for one run, in hexadecimal.
+    """A RunKey is a site's X25519 public `key` for one run, in hexadecimal.
 
     A deployed site adds its public `node_key`, and that key's `signature` of its name and `key`.
     """
@@ -31,7 +31,7 @@ class RunKey(ReplyRecord):
 
 
 class Peer(RequestRecord):
-    """A `RunKey`, as the centre passes it on."""
+    """A Peer is a `RunKey`, as the centre passes it on."""
 
     key: _Key
     node_key: _Credential = Field(default="", exclude_if=is_unused)
@@ -44,7 +44,7 @@ class Peers(RequestRecord):
     sites: dict[str, Peer]
 
     def neighbours(self, site: str) -> list[str]:
-        """Those with whom this site shares a mask, as in Bell et al. (2020).
+        """Return the sites with which this one shares a mask, as in Bell et al. (2020).
 
         The sites stand in a ring, in an order that a hash gives, and each is joined to the nearest
         on both sides. So a site's work grows as the log of their number, and the ring stays
@@ -57,7 +57,7 @@ class Peers(RequestRecord):
 
     @cached_property
     def digest(self) -> str:
-        """Of who the sites are, whatever their keys for this run."""
+        """The digest says who the sites are, whatever their keys for this run."""
         identities = sorted((name, peer.node_key) for name, peer in self.sites.items())
         return hashlib.sha256(json.dumps(identities).encode()).hexdigest()
 

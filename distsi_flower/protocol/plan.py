@@ -1,4 +1,4 @@
-"""The plan: all that a site needs in order to build its design, split its rows and select."""
+"""The plan is all that a site needs in order to build its design, split its rows and select."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -24,7 +24,7 @@ MAX_JOINT_TERMS = 500
 
 
 class Term(RequestRecord):
-    """A column of the design, declared. A site builds it, and never evaluates any text.
+    """A Term declares a column of the design. A site builds it, and never evaluates any text.
 
     It is one of these, and terms with one `column` form a group:
 
@@ -66,7 +66,7 @@ class Term(RequestRecord):
 
     @property
     def is_measurement(self) -> bool:
-        """Whether it is one column of numbers as measured, but for its scale."""
+        """A measurement is one column of numbers as measured, but for its scale."""
         return self.level is None and not (self.knots or self.factors or self.fill)
 
     @property
@@ -75,11 +75,11 @@ class Term(RequestRecord):
 
     @property
     def sources(self) -> tuple["Term", ...]:
-        """The terms that it multiplies, or else itself."""
+        """Its sources are the terms that it multiplies, or else itself."""
         return self.factors or (self,)
 
     def at(self, numbers: Floats) -> Floats:
-        """Its values at these numbers of its column, which are on the study's scale."""
+        """Return its values at these numbers of its column, which are on the study's scale."""
         if not self.knots:
             return numbers
         return spline_term(numbers, self.knots, self.knot, is_local=self.is_local)
@@ -100,7 +100,7 @@ class Term(RequestRecord):
 
 
 class Plan(RequestRecord):
-    """The design that the sites agreed on, with the study's keys for selection.
+    """A Plan is the design that the sites agreed on, with the study's keys for selection.
 
     `task` and `is_narrowed` are those of the last `Describe`. A site in `holdout_sites` holds out
     all its rows, and any other the share `holdout`.
@@ -132,7 +132,7 @@ class Plan(RequestRecord):
 
     @cached_property
     def text(self) -> str:
-        """The plan as JSON, used as a cache key. To compare term by term is far slower."""
+        """This is the plan as JSON, for a cache key. To compare term by term is far slower."""
         return self.model_dump_json()
 
     @property
@@ -154,7 +154,7 @@ class Plan(RequestRecord):
         return np.array([term.forced for term in self.terms])
 
     def with_main_effects(self, terms: Iterable[int]) -> set[int]:
-        """These terms, and all those of the columns that a product among them multiplies."""
+        """Add to these terms all those of the columns that a product among them multiplies."""
         terms = set(terms)
         mains = {factor.column for j in terms for factor in self.terms[j].factors}
         if mains:
@@ -162,7 +162,7 @@ class Plan(RequestRecord):
         return terms
 
     def model_of(self, chosen: Iterable[int]) -> tuple[int, ...]:
-        """The terms of the model: those forced, then those chosen and their main effects.
+        """Return the terms of the model: those forced, then those chosen and their main effects.
 
         Forced terms come first, so that it is never they that give way to a copy.
         """
@@ -181,7 +181,7 @@ class Plan(RequestRecord):
 
     @model_validator(mode="after")
     def _build_only_what_the_task_declares(self) -> Self:
-        """A site chooses its cohort for the task's splines and interactions, and for no others."""
+        """Refuse splines and interactions but the task's, for which a site chose its cohort."""
         pairs = {tuple(map(fold, pair)) for pair in self.task.interactions}
         first: dict[str, Term] = {}
         terms = set(self.terms) if pairs else set()

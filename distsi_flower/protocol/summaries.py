@@ -1,4 +1,4 @@
-"""A site's summaries of its rows, as they travel in a message."""
+"""A site's summaries of its rows travel in these forms."""
 
 import math
 from functools import cached_property, lru_cache
@@ -21,7 +21,7 @@ class LassoMessage(ReplyRecord):
 
 
 class PartSummaryMessage(ReplyRecord):
-    """One part's log-likelihood to second order, and its Lasso if it selects.
+    """This is one part's log-likelihood to second order, and its Lasso if it selects.
 
     The fields are those of `Expansion`, with `information` as its upper triangle, by rows.
     `mle_is_absent` says that the point is a ridge estimate. `decided` counts the rows whose outcome
@@ -94,12 +94,12 @@ class PartSummaryMessage(ReplyRecord):
 
 
 def packed(symmetric: Floats) -> tuple[float, ...]:
-    """A symmetric matrix as it travels: its upper triangle, by rows."""
+    """Return a symmetric matrix as it travels: its upper triangle, by rows."""
     return tuple(symmetric[_upper_triangle(len(symmetric))].tolist())
 
 
 def packed_size(terms: int) -> int:
-    """How many numbers `packed` gives for a matrix over so many terms."""
+    """Return how many numbers `packed` gives for a matrix over so many terms."""
     return terms * (terms + 1) // 2
 
 

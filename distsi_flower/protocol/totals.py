@@ -21,7 +21,7 @@ _LARGEST = math.ldexp(1, 8 * SLOT_BYTES - 1 - _FRACTION_BITS - _HEADROOM_BITS)
 
 
 def to_integer(numbers: Sequence[float]) -> int:
-    """The sum of each number in its own slot. It is negative if the last that is not zero is."""
+    """Add up the numbers, each in its own slot. The sign is that of the last that is not zero."""
     if max(map(abs, numbers)) >= _LARGEST:
         raise InputError(
             f"A sum is over {_LARGEST:.0e}, and would overflow its mask. Put the columns with "
@@ -32,7 +32,7 @@ def to_integer(numbers: Sequence[float]) -> int:
 
 
 def to_numbers(integer: int, count: int) -> list[float]:
-    """The inverse of `to_integer`, for a sum of its results too."""
+    """Undo `to_integer`, for a sum of its results too."""
     data = _as_bytes(integer + _joined([_HALF] * count), count)
     slots = (data[start : start + SLOT_BYTES] for start in range(0, len(data), SLOT_BYTES))
     return [math.ldexp(int.from_bytes(slot, "little") - _HALF, -_FRACTION_BITS) for slot in slots]
@@ -43,7 +43,7 @@ def to_text(integer: int, count: int) -> str:
 
 
 def from_text(text: str, count: int) -> int:
-    """Raises ValueError unless it holds so many slots."""
+    """Undo `to_text`, or raise ValueError unless the text holds so many slots."""
     data = base64.b64decode(text, validate=True)
     if len(data) != count * SLOT_BYTES:
         raise ValueError("the length is wrong")

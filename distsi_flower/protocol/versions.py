@@ -1,4 +1,4 @@
-"""How the wire grows: its version, a site's features, and messages of the earlier version.
+"""The wire grows by its version and by a site's features, and still reads the earlier version.
 
 The version changes only if an old message comes to mean something else. Anything new is a feature
 in its place: a site lists those that it has, and only a study that uses one needs it.
@@ -39,7 +39,7 @@ FEATURES = (
 
 
 def lack_in_words(needed: Collection[str], offered: Collection[str]) -> str | None:
-    """What a site that has only the `offered` features lacks, and the remedy. None if nothing."""
+    """Say what a site with only the `offered` features lacks, and the remedy, if it lacks any."""
     if lacking := [f"`{feature}`" for feature in needed if feature not in offered]:
         return (
             f"The release of distsi-flower there lacks {listed(lacking, 8)}, which this study "
@@ -58,7 +58,7 @@ def check_version(version: int, sender: str, receiver: str) -> None:
 
 
 def upgraded(message: bytes) -> bytes:
-    """A stored message in today's protocol. One that is damaged is left for `decode` to refuse."""
+    """Put a stored message in today's protocol. A damaged one is left for `decode` to refuse."""
     try:
         content = json.loads(message)
         if content["protocol"] != 1:
@@ -71,7 +71,7 @@ def upgraded(message: bytes) -> bytes:
 
 
 def _describe(content: dict[str, Any]) -> None:
-    """Version 1 sent the whole study."""
+    """Keep only the task, where version 1 sent the whole study."""
     study = content.pop("study")
     content["task"] = {key: study[key] for key in Task.model_fields if key in study}
 
@@ -87,7 +87,7 @@ def _plan(content: dict[str, Any]) -> None:
 
 
 def _statistics(content: dict[str, Any]) -> None:
-    """In version 1 a site worked out from the study whether windows were due."""
+    """Ask for windows where a site of version 1 worked out from the study that they were due."""
     study, first_selectors = content["plan"]["study"], content.pop("first_selectors")
     _plan(content)
     has_point = content["point"] is not None or FAMILIES[study["family"]].is_quadratic
@@ -96,7 +96,7 @@ def _statistics(content: dict[str, Any]) -> None:
 
 
 def _features(content: dict[str, Any]) -> None:
-    """The site did answer this study, or refused it for a reason of its own."""
+    """Grant the features that a study needs, since the site answered or had its own reason."""
     content["features"] = ["method: window", *(f for f in FEATURES if f not in _NEEDED_BY_NO_STUDY)]
 
 

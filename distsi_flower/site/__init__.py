@@ -1,1 +1,1 @@
-"""All that decides what leaves a hospital. README.md, beside this file, is the auditor's guide."""
+"""This package decides what leaves a hospital. README.md, beside it, is the auditor's guide."""

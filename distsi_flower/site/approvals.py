@@ -1,4 +1,4 @@
-"""The studies that a site has approved, and the check of each request against them."""
+"""A site keeps the studies that it has approved, and checks each request against them."""
 
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
@@ -33,13 +33,13 @@ class Approval(BaseModel):
 
 
 class Approvals:
-    """A folder with a file for each study that was ever approved, named by its fingerprint."""
+    """Approvals is a folder with a file for each study ever approved, named by its fingerprint."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def all(self, warn: Callable[[str], None] = lambda text: None) -> dict[str, Approval]:
-        """Those that can be read. Each of the others is named in a warning."""
+        """Return the approvals that can be read, and name each of the others in a warning."""
         found = {}
         for path in sorted(self._folder.glob("*.json")):
             try:

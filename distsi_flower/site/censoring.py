@@ -1,4 +1,4 @@
-"""Checks that a site records its patients without an event as it does those with one.
+"""This module checks that a site records its patients without an event as it does those with one.
 
 A row that lacks its outcome or its time is dropped. Where only the censored are left blank, that
 leaves a Cox model of the dead alone, whose estimates look sound and are not.
@@ -74,14 +74,14 @@ def check_censoring(table: StudyTable) -> None:
 
 
 def has_blanks_for_no_event(table: StudyTable) -> bool:
-    """Whether enough patients have no outcome, and hardly any is recorded as having no event."""
+    """Say whether enough patients have no outcome, and hardly any is recorded with no event."""
     blank, without = map(table.patients.count, (np.isnan(table.y), table.y == 0))
     has_events = bool(np.any(table.y > 0))
     return has_events and blank >= table.policy.min_patients and without < (1 - _NEARLY_ALL) * blank
 
 
 def blanks_as_no_event(table: StudyTable) -> str:
-    """The advice by which a site reads its outcome's missing values as no event."""
+    """Return the advice by which a site reads its outcome's missing values as no event."""
     task, raw = table.task, table.raw
     j = table.catalogue.position_of(task.outcome)
     # Only the usual words for a missing value are named, and never a cell's own text.
@@ -99,7 +99,7 @@ def blanks_as_no_event(table: StudyTable) -> str:
 
 
 def about_censoring(cohort: Cohort) -> dict[Notice, bool]:
-    """Signs of the same faults in some of a Cox model's rows, or of less certain ones."""
+    """Look for the same faults in only some of a Cox model's rows, and for less certain ones."""
     table, count = cohort.table, cohort.patients.count
     many, is_blank = max(_MANY, table.policy.min_patients), np.isnan(table.y)
     # A row with no time either may be of a patient who was never followed.
@@ -117,14 +117,14 @@ def about_censoring(cohort: Cohort) -> dict[Notice, bool]:
 
 
 def has_blanks_for_zero(table: StudyTable) -> bool:
-    """Whether a count is never zero, and is blank for about as many patients as it would be."""
+    """Say whether a count is never zero, and is blank about as often as it would be zero."""
     ones, blank = map(table.patients.count, (table.y == 1, np.isnan(table.y)))
     fewest = max(_MANY, table.policy.min_patients, ones / 2)
     return ones > 0 and not np.any(table.y == 0) and blank >= fewest
 
 
 def blank_by_outcome(table: StudyTable) -> list[str]:
-    """The columns whose blanks drop far more of the censored than of the events, or the reverse."""
+    """Name the columns whose blanks drop far more of the censored than events, or the reverse."""
     fewest = max(_MANY, table.policy.min_patients)
     return [
         name
@@ -135,7 +135,7 @@ def blank_by_outcome(table: StudyTable) -> list[str]:
 
 
 def _censored(table: StudyTable) -> list[Mask]:
-    """The rows with no event and, if those have several labels, the rows with the commonest.
+    """Mark the rows with no event and, if those have several labels, the rows with the commonest.
 
     A competing event counts as censoring, but is recorded as an event is.
     """
@@ -151,7 +151,7 @@ def _share(is_so: Mask, among: Mask) -> float:
 
 
 def _differs(is_so: Mask, one: Mask, other: Mask) -> bool:
-    """Whether two groups' shares differ widely, and beyond chance."""
+    """Say whether two groups' shares differ widely, and beyond chance."""
     if not (gap := abs(_share(is_so, one) - _share(is_so, other))) > _WIDE_GAP:
         return False
     overall = _share(is_so, one | other)
@@ -160,7 +160,7 @@ def _differs(is_so: Mask, one: Mask, other: Mask) -> bool:
 
 
 def _are_unlike(censored: Floats, events: Floats) -> bool:
-    """Whether the censored patients' times seem to be a code, or to be in another unit."""
+    """Say whether the censored patients' times seem to be a code, or to be in another unit."""
     values, counts = np.unique(censored, return_counts=True)
     usual, share = values[counts.argmax()], counts.max() / len(censored)
     is_code = usual == 0 or (usual >= 99 and is_usual_missing_code(float(usual)))

@@ -44,7 +44,7 @@ _TRIMMED = 2
 
 @dataclass
 class Coding:
-    """By column, as `TableDescription` describes them."""
+    """A Coding gathers the account of each column, with the meanings in `TableDescription`."""
 
     codes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     magnitudes: dict[str, Magnitude] = field(default_factory=dict)
@@ -73,7 +73,7 @@ def coding_of(cohort: Cohort) -> Coding:
 
 
 def _add(coding: Coding, cohort: Cohort, columns: dict[str, int], rows: Indices) -> None:
-    """Those of these columns, from rows that have a value in each."""
+    """Add these columns to the `coding`, from rows that have a value in each."""
     table, patients = cohort.table, cohort.patients
     names, positions = list(columns), np.array(list(columns.values()))
     sample = table.raw.numbers.T[np.ix_(positions, patients.one_each(rows, _MAGNITUDE_SAMPLE))]
@@ -113,7 +113,7 @@ def _columns_of_numbers(cohort: Cohort) -> dict[str, int]:
 
 
 def _magnitudes(names: list[str], sample: Floats) -> dict[str, Magnitude]:
-    """From the middle half of a sorted `sample` of each column, so no extreme patient counts."""
+    """Measure the middle half of each column's sorted `sample`, so no extreme patient counts."""
     size = sample.shape[1]
     middle, is_positive = sample[:, size // 4 : size - size // 4], sample[:, size // 10] > 0
     sizes = np.array([middle.mean(axis=1), middle[:, -1] - middle[:, 0]])
@@ -128,7 +128,7 @@ def _magnitudes(names: list[str], sample: Floats) -> dict[str, Magnitude]:
 
 
 def _worth_a_closer_look(table: RawTable, positions: Indices, sample: Floats) -> list[int]:
-    """The columns that may have few values, or far ones. Sorting each in full would be slow."""
+    """Find the columns that may have few values, or far ones. Sorting each in full is slow."""
     # Taking the columns out first would copy the table, if they are many.
     numbers, own = (
         (table.numbers, positions) if len(positions) > 1 else (table.numbers[:, positions], [0])
@@ -149,12 +149,12 @@ def _worth_a_closer_look(table: RawTable, positions: Indices, sample: Floats) ->
 
 
 def _is_typed(values: Floats) -> Mask:
-    """Whether each has at most two decimals, in single precision too."""
+    """Mark the values that have at most two decimals, in single precision too."""
     return np.abs(values - values.round(2)) <= 1e-6 * np.abs(values)
 
 
 def _far(values: Floats, counts: Indices, cells: Floats) -> Mask:
-    """Which of the sorted, distinct `values` may be codes for a missing one."""
+    """Mark those of the sorted, distinct `values` that may be codes for a missing one."""
     is_far = np.zeros(len(values), dtype=bool)
     for size in range(min(_MAX_FAR_VALUES, len(values) - 2), 0, -1):
         for end, rest in ((slice(-size, None), slice(-size)), (slice(size), slice(size, None))):
@@ -176,7 +176,7 @@ def _far(values: Floats, counts: Indices, cells: Floats) -> Mask:
 
 
 def _is_zero_far(values: Floats, counts: Indices, cells: Floats) -> bool:
-    """Zero is often typed for a measurement that was not made, as for a cholesterol.
+    """Say whether zero seems to stand for a measurement that was not made, as of a cholesterol.
 
     A column with many decimals was computed, and zero there is as likely the log of 1.
     """
@@ -222,7 +222,7 @@ def coarse_quantiles(
 
 
 def _rough_median(values: Floats, fewest: int) -> float | None:
-    """The rounded mean of a few values, without the outermost if enough remain."""
+    """Return the rounded mean of a few values, without the outermost if enough remain."""
     values, width = np.sort(values), max(_MIN_AVERAGED, fewest)
     if len(values) < width:
         return None
@@ -235,7 +235,7 @@ def _rough_median(values: Floats, fewest: int) -> float | None:
 
 
 def _local_means(values: Floats, fewest: int) -> Floats:
-    """At the middle of each of an odd number of equal shares of the values."""
+    """Return a rounded mean at the middle of each of an odd number of equal shares of values."""
     width = max(_MIN_AVERAGED, fewest)
     count = min(len(values) // width, _MAX_QUANTILES)
     if count < _MIN_QUANTILES:
@@ -251,6 +251,6 @@ def _local_means(values: Floats, fewest: int) -> Floats:
 
 
 def _rounded(means: list[float], spread: float) -> list[float]:
-    """Rounded to the power of ten that lies between a thirtieth of the `spread` and a third."""
+    """Round to the power of ten that lies between a thirtieth of the `spread` and a third."""
     decimals = -math.floor(math.log10((spread or abs(means[0]) or 1) / 3))
     return [round(float(mean), decimals) for mean in means]

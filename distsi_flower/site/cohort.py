@@ -1,4 +1,4 @@
-"""The rows of a site that a study uses, with no value that too few of its patients have.
+"""A cohort is the rows of a site that a study uses, with no value that too few patients have.
 
 They are chosen once for the whole site, from its predictors alone, before it describes or splits
 them. If a count or a sum could include a patient whom another left out, the difference between
@@ -30,7 +30,7 @@ _MAX_SCREENED = 500
 
 
 class Cohort:
-    """These `rows` of the file, in which a patient with a rare value takes the commonest one.
+    """A Cohort is some `rows` of the file, where a patient with a rare value takes the commonest.
 
     `labels` are the categories after that masking, and `constants` the columns of numbers that it
     left with one value. `masked` names the columns that it changed, and `is_masked` marks the rows
@@ -74,7 +74,7 @@ class Cohort:
         return rows[np.unique(self.patients.ids[rows], return_index=True)[1]]
 
     def numbers(self, name: str, rows: Indices) -> Floats:
-        """A column of numbers after masking, with NaN where it is missing."""
+        """Return a column of numbers after masking, with NaN where it is missing."""
         if name in self.labels:
             return np.array([0, 1, np.nan])[self.labels[name].codes[rows]]
         values = self.table.numbers(name, rows)
@@ -88,13 +88,13 @@ class Cohort:
         return np.isnan(self.numbers(name, rows))
 
     def labels_on(self, name: str, rows: Indices) -> Labels:
-        """A category, or a column of 0 and 1 as one."""
+        """Return a category, or a column of 0 and 1 as one."""
         if name in self.labels:
             return self.labels[name].on(rows)
         return Labels(self.numbers(name, rows).astype(np.int32), ("0", "1"))
 
     def rare_values(self, rows: Indices) -> Iterator[tuple[Mask, int]]:
-        """For each value that too few of these rows' patients have, the file's rows that do.
+        """Yield a mask of the file's rows for each value that too few of these patients have.
 
         With them comes the number of patients that it needs.
         """
@@ -108,14 +108,14 @@ class Cohort:
             yield is_in_it, needed
 
     def rare_cells(self, rows: Indices) -> Iterator[tuple[str, Mask, int]]:
-        """The same for the cells of built terms, each after the name of its column."""
+        """Yield the same for the cells of built terms, each after the name of its column."""
         for name, (cells, needed) in self._cells.items():
             counts = self.patients.at_each_level(cells, rows)
             for code in np.flatnonzero((counts > 0) & (counts < needed)):
                 yield name, cells.codes == code, int(needed[code])
 
     def indicators(self, rows: Indices) -> Floats:
-        """The 0/1 columns, and one for each of the cohort's levels and cells but each first."""
+        """Return the 0/1 columns, and one for each level and cell but the first of its column."""
         columns = [self.numbers(name, rows) for name in self._plain_zero_one]
         for column in (*self.labels.values(), *(cells for cells, _ in self._cells.values())):
             codes = column.codes[rows]
@@ -123,7 +123,7 @@ class Cohort:
         return np.array(columns).T
 
     def can_screen(self, rows: Indices) -> bool:
-        """Whether to look among these rows for patients whom the indicators single out.
+        """Say whether to look among these rows for patients whom the indicators single out.
 
         With more indicators, most rows are singled out by chance, as none is by the few that will
         be selected.
@@ -132,7 +132,7 @@ class Cohort:
         return 2 <= self.indicator_count <= most
 
     def singled_out(self, rows: Indices) -> Mask:
-        """The file's rows of those patients whom the indicators single out among these rows."""
+        """Mark the file's rows of the patients whom the indicators single out among these rows."""
         rows, fewest = self.patients.without_copies(rows), self.table.policy.min_patients
         is_alone = isolated_patients(self.indicators(rows), self.patients.clusters(rows), fewest)
         return self.patients.rows_of(rows[is_alone])
@@ -162,7 +162,7 @@ class Cohort:
 
     @cached_property
     def _cells(self) -> dict[str, tuple[Labels, Indices]]:
-        """Each column of numbers with gaps, and each interaction, is here if it has several."""
+        """These are the cells of each column with gaps and each interaction that has several."""
         names = first_spellings(self.table.predictors.positions)
         cells = {name: self._cells_of([name]) for name in self.table.gaps}
         for pair in self.table.task.interactions:
@@ -221,7 +221,7 @@ class Cohort:
 
 
 def cohort_of(table: StudyTable) -> Cohort:
-    """Patients with a rare value are left out or, if they are many, masked.
+    """Choose the cohort. Patients with a rare value are left out or, if they are many, masked.
 
     Those in a rare cell, and those whom the indicators single out between them, are left out too.
     A patient's rows go together: where all have three visits, a level's count that is one short of
@@ -251,7 +251,7 @@ def cohort_of(table: StudyTable) -> Cohort:
 
 
 def _few_with_incomplete_rows(table: StudyTable, rows: Indices) -> Mask:
-    """Which `rows` are of clusters that also have an incomplete row, if those are too few."""
+    """Mark the `rows` of clusters that also have an incomplete row, if those are too few."""
     patients = table.patients
     theirs = patients.rows_of(np.delete(np.arange(table.raw.rows), table.complete))[rows]
     is_few = patients.are_clusters and patients.count(rows[theirs]) < table.policy.min_patients
@@ -259,7 +259,7 @@ def _few_with_incomplete_rows(table: StudyTable, rows: Indices) -> Mask:
 
 
 def narrowed_cohort(table: StudyTable, earlier: Cohort) -> Cohort:
-    """The cohort on fewer columns than those on which the `earlier` one was described.
+    """Choose the cohort on fewer columns than those on which the `earlier` one was described.
 
     Fewer columns give back the patients whom the others cost. If those are too few, they stay out.
     """
@@ -286,7 +286,7 @@ def shareable_count(
 def nearly_constant(
     numbers: Floats, rows: Indices, columns: Sequence[int], fewest: int, patients: Patients
 ) -> dict[int, float]:
-    """The columns where some patients, but under `fewest`, differ from one value; and that value.
+    """Find each column's usual value, if some patients but under `fewest` differ from it.
 
     `rows` hold no copies.
     """

@@ -1,4 +1,4 @@
-"""A deployed site. Each message finds a new process, so what must last is kept in its folder."""
+"""A deployed site gets a new process for each message, so it keeps in its folder what must last."""
 
 import hashlib
 import hmac
@@ -46,7 +46,7 @@ _READER = 5
 
 
 def answer_as_deployed(site_folder: SiteFolder, name: str, run: int, request: bytes) -> bytes:
-    """`name` is what the centre calls the site. Like `Site.answer`, this never raises."""
+    """Answer as the site that the centre calls `name`. Like `Site.answer`, this never raises."""
     log = _DeployedLog(site_folder, run, request)
     first = _first_stamp(site_folder, run)
     try:
@@ -121,14 +121,14 @@ def _content_digest(settings: SiteSettings) -> bytes:
 
 
 def export_of(settings: SiteSettings, content: bytes = b"") -> str:
-    """A digest of the table's file, and of how it is read. It never leaves the site."""
+    """Return a digest of the table's file, and of how it is read. It never leaves the site."""
     data = settings.data if isinstance(settings.data, DataFile) else DataFile(file=settings.data)
     options = data.model_dump_json(exclude={"file"}, exclude_defaults=True)
     return hashlib.sha256((content or _content_digest(settings)) + options.encode()).hexdigest()
 
 
 def _stamp(site_folder: SiteFolder, settings: SiteSettings, content: bytes) -> str:
-    """Keyed by the site's secret, so that the centre cannot test a guess at the file against it.
+    """Return a digest of the data and the config, keyed so that the centre cannot test a guess.
 
     A config's later keys are left out while unused, so that a run can resume after an upgrade.
     """
@@ -137,7 +137,7 @@ def _stamp(site_folder: SiteFolder, settings: SiteSettings, content: bytes) -> s
 
 
 class _DeployedLog(SiteLog):
-    """The log of one request, which it writes beside the reply, and notes in the ledger.
+    """This log writes one request beside its reply, and notes both in the ledger.
 
     It also tells the console of a refusal, where Flower says only "Sent successfully".
     """
@@ -200,7 +200,7 @@ def _damaged(path: Path, content: str, consequence: str) -> FederationError:
 
 
 def cached_table(folder: Path, key: str, read: Callable[[], RawTable]) -> RawTable:
-    """Only the latest table is kept. A cache that cannot be read or written is done without."""
+    """Load the table of this `key`, or `read` and keep it alone. A broken cache is done without."""
     key = f"{key}.{_READER}"
     with suppress(OSError, ValueError, KeyError, EOFError):
         return _load(folder / key)

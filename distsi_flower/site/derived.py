@@ -1,4 +1,4 @@
-"""Predictors that were made from other columns: from a Cox model's times, or as plain copies."""
+"""This module finds predictors that were made from a Cox model's times, or are plain copies."""
 
 from itertools import compress
 
@@ -25,7 +25,7 @@ _EVENTS_PER_COLUMN = 5
 
 
 def made_from_times(cohort: Cohort) -> list[str]:
-    """The predictors that rise or fall with the follow-up, alone or less another predictor."""
+    """Name the predictors that rise or fall with the follow-up, alone or less another one."""
     table, last = cohort.table, cohort.last_rows
     events, censored = (last[table.y[last] == y] for y in (1, 0))
     if len(events) < max(_MIN_EVENTS, table.policy.min_patients):
@@ -49,7 +49,7 @@ def made_from_times(cohort: Cohort) -> list[str]:
 
 
 def copies(cohort: Cohort) -> tuple[tuple[str, ...], ...]:
-    """The sets of predictors that vary, and are equal in every row of the cohort."""
+    """Return the sets of predictors that vary, and are equal in every row of the cohort."""
     table, start = cohort.table, cohort.rows[:_SAMPLE]
     positions = table.predictors.positions
     first_cells = table.raw.numbers.T[np.ix_(np.fromiter(positions.values(), np.intp), start)]
@@ -64,7 +64,7 @@ def copies(cohort: Cohort) -> tuple[tuple[str, ...], ...]:
 
 
 def _first_entries(cohort: Cohort, name: str) -> Floats:
-    """For each row of the file, when its patient was first at risk."""
+    """Return for each row of the file when its patient was first at risk."""
     table, ids = cohort.table, cohort.patients.ids
     entries = table.raw.numbers[:, table.catalogue.position_of(name)]
     firsts = np.full(len(ids), np.inf)
@@ -73,7 +73,7 @@ def _first_entries(cohort: Cohort, name: str) -> Floats:
 
 
 def _cells(cohort: Cohort, name: str, rows: Indices) -> Floats | Indices:
-    """A column's numbers or, for a category, the first of these rows at each one's level."""
+    """Return a column's numbers or, for a category, the first of these rows at each one's level."""
     if name not in cohort.labels or name in cohort.table.zero_one:
         return cohort.numbers(name, rows)
     codes = cohort.labels[name].codes[rows]
@@ -82,7 +82,7 @@ def _cells(cohort: Cohort, name: str, rows: Indices) -> Floats | Indices:
 
 
 def _as_numbers(cohort: Cohort, name: str, rows: Indices, times: Floats) -> Floats:
-    """A column's numbers or, for a category, the mean time at each row's level."""
+    """Return a column's numbers or, for a category, the mean time at each row's level."""
     if name not in cohort.labels:
         return cohort.numbers(name, rows)
     codes = cohort.labels[name].codes[rows]
@@ -90,7 +90,7 @@ def _as_numbers(cohort: Cohort, name: str, rows: Indices, times: Floats) -> Floa
 
 
 def _slips(x: Floats, times: Floats, is_event: Mask) -> Floats:
-    """How often each column misorders an event and a row that outlasts it. 1 if plainly often."""
+    """Measure how often each column misorders an event and a later row, as 1 if plainly often."""
     slips = np.ones(x.shape[1])
     of_events = x[is_event][np.argsort(times[is_event], kind="stable")]
     # Events half the follow-up apart rule out most columns, at little cost.
@@ -107,7 +107,7 @@ def _slips(x: Floats, times: Floats, is_event: Mask) -> Floats:
 
 
 def _measured_at_the_end(x: Floats, times: Floats) -> Mask:
-    """The columns that give the times when others are subtracted, as age at last contact does."""
+    """Mark the columns that give the times once others are subtracted, as age at the end does."""
     x, times = x - x.mean(axis=0), times - times.mean()
     rows, columns = x.shape
     if not columns or rows < _MIN_EVENTS + _EVENTS_PER_COLUMN * columns:

@@ -1,4 +1,4 @@
-"""A site's description of its table, with no count that rests on too few patients."""
+"""A site describes its table, with no count that rests on too few patients."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -94,7 +94,7 @@ def describe(cohort: Cohort) -> TableDescription:
 
 
 def _level_counts(cohort: Cohort, name: str) -> dict[str, int]:
-    """Counted on the cohort and after masking, so that they are the counts that its sums imply."""
+    """Count each level in the cohort after masking, so as to agree with what its sums imply."""
     labels = cohort.labels_on(name, cohort.rows)
     counts = labels.counts().tolist()
     if name in cohort.masked:
@@ -107,14 +107,14 @@ def _level_counts(cohort: Cohort, name: str) -> dict[str, int]:
 
 
 def _filled(cohort: Cohort) -> dict[str, int]:
-    """Counted as the levels are, since a missing cell is guarded as a level is."""
+    """Count each column's missing cells in the cohort, where they are guarded as a level is."""
     columns = cohort.table.predictors.columns
     counts = {name: int(cohort.is_missing(name, cohort.rows).sum()) for name in columns}
     return {name: count for name, count in counts.items() if count}
 
 
 def _reference_labels(table: StudyTable, levels: dict[str, dict[str, int]]) -> list[str]:
-    """Only a level that the site reports anyway is named."""
+    """Name the levels that stand for the codes under `reference`, if they are reported anyway."""
     stated = {fold(column): level for column, level in table.task.reference.items()}
     return [
         Term(column=name, level=label).name
@@ -190,7 +190,7 @@ def _has_mostly_copies(table: StudyTable) -> bool:
 
 
 def lost_levels(table: StudyTable) -> Iterator[LostLevel]:
-    """The levels that go with the incomplete rows, because another column is blank for them."""
+    """Yield the levels that go with the incomplete rows, since another column is blank there."""
     is_complete = np.isin(np.arange(table.raw.rows), table.complete)
     fewest = max(_MIN_AT_A_LOST_LEVEL, table.policy.min_patients)
     if np.sum(~is_complete) < fewest:
@@ -215,7 +215,7 @@ def lost_levels(table: StudyTable) -> Iterator[LostLevel]:
 
 
 def unused_markers(table: StudyTable) -> dict[str, tuple[str, ...]]:
-    """The study's `missing_values` that match no cell, by column, and under "*" for every column.
+    """List the `missing_values` that match no cell, by column, and under "*" for every column.
 
     An unusual one that matches too few patients is listed too, or a study could ask whether any
     patient has a given value. For the same reason only the first `max_levels` are looked at.

@@ -1,4 +1,4 @@
-"""The design matrix: the agreed terms on some of a cohort's rows."""
+"""This module builds the design matrix, which is the agreed terms on some of a cohort's rows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ _LONG = 300
 
 
 class CohortDesign:
-    """The agreed terms, as one cohort gives them, with its rare values masked."""
+    """A CohortDesign builds the agreed terms from one cohort, with its rare values masked."""
 
     def __init__(self, cohort: Cohort, terms: Sequence[Term]) -> None:
         table = cohort.table
@@ -53,7 +53,7 @@ class CohortDesign:
                 )
 
     def matrix(self, rows: Indices, columns: Indices | None = None) -> Floats:
-        """(rows, terms), for the terms at these positions, or for all after a `check`."""
+        """Build (rows, terms), for the terms at these positions, or for all after a `check`."""
         if columns is None:
             self.check(rows)
             columns = np.arange(len(self.terms))
@@ -89,7 +89,7 @@ class CohortDesign:
 
 
 class CentredProducts:
-    """A part's design as its Lasso sees it: each product is that of its centred factors.
+    """This is a part's design as its Lasso sees it, where a product is of its centred factors.
 
     In their own units, age times treatment is nearly treatment itself, and the Lasso would take one
     for the other. With its main effects, either product spans the same model. So only the Lasso
@@ -118,7 +118,7 @@ class CentredProducts:
             self.part = replace(own, design=DesignMatrix.of(x))
 
     def in_own_units(self, lasso: LassoFit) -> LassoFit:
-        """The same fit on the plan's terms, where a product gives its factors coefficients too."""
+        """Restate a fit on the plan's terms, where a product gives its factors coefficients too."""
         coefficients, subgradient = lasso.coefficients.copy(), lasso.subgradient.copy()
         j, first, second = self._products
         for factor, other in ((first, second), (second, first)):
@@ -128,7 +128,7 @@ class CentredProducts:
 
 
 def _gather(numbers: Floats, rows: Indices, columns: Indices) -> Floats:
-    """A copy in column order. A long table is taken a column at a time, so as to be read once."""
+    """Copy cells in column order. A long table goes a column at a time, so as to be read once."""
     if len(rows) == len(numbers):
         return numbers.T[columns].T
     if len(numbers) < _LONG:

@@ -1,4 +1,4 @@
-"""Disclosure control: the checks by which a site keeps single patients out of its summaries."""
+"""These checks keep single patients out of a site's summaries."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -53,7 +53,7 @@ def check_clusters(table: StudyTable) -> None:
 
 
 def _few_hold_most_rows(table: StudyTable, rows: Indices) -> bool:
-    """Whether even an unweighted sum over these rows would be that of too few clusters."""
+    """Say whether even an unweighted sum over these rows would be that of too few clusters."""
     if table.clusters is None:
         return False
     sizes = np.bincount(table.clusters[rows]).astype(float)
@@ -61,7 +61,7 @@ def _few_hold_most_rows(table: StudyTable, rows: Indices) -> bool:
 
 
 def guarded_part(design: CohortDesign, rows: Indices, plan: Plan) -> Sample | None:
-    """These rows as a part, or None if they are too few or their outcome hardly varies."""
+    """Return these rows as a part, or None if they are too few or their outcome hardly varies."""
     cohort, table = design.cohort, design.cohort.table
     if cohort.patients.count(rows) < table.policy.fewest_rows or has_few_events(cohort, rows):
         return None
@@ -81,7 +81,7 @@ def guarded_part(design: CohortDesign, rows: Indices, plan: Plan) -> Sample | No
 
 
 def has_few_events(cohort: Cohort, rows: Indices) -> bool:
-    """Whether some of these rows' patients, but too few, differ from the rest in the outcome.
+    """Say whether some of these rows' patients, but too few, differ from the rest in the outcome.
 
     With one event, the score is that patient's row less the mean.
     """
@@ -99,7 +99,7 @@ def has_few_events(cohort: Cohort, rows: Indices) -> bool:
 def terms_that_single_out(
     cohort: Cohort, rows: Indices, part: Sample, terms: Sequence[Term]
 ) -> list[Term]:
-    """Those of the part's `terms` whose information would give a patient's row away."""
+    """Return those of the part's `terms` whose information would give a patient's row away."""
     x, is_alone = _singled_out(cohort, rows, part)
     if not is_alone.any():
         return _splines_that_single_out(cohort, rows, part, terms)
@@ -111,7 +111,7 @@ def terms_that_single_out(
 
 
 def _singled_out(cohort: Cohort, rows: Indices, part: Sample) -> tuple[Floats, Mask]:
-    """The centred rows that are in the part's sums, and which of them its columns single out."""
+    """Return the centred rows that are in the part's sums, and mark those that it singles out."""
     # A row that is at risk at no event is in no sum, and so hides nobody.
     if cohort.table.task.time and not (counts := risk_sets(cohort, rows).is_ever_at_risk).all():
         rows, part = rows[counts], part.on_rows(counts)
@@ -126,7 +126,7 @@ def _singled_out(cohort: Cohort, rows: Indices, part: Sample) -> tuple[Floats, M
 def _splines_that_single_out(
     cohort: Cohort, rows: Indices, part: Sample, terms: Sequence[Term]
 ) -> list[Term]:
-    """The terms of a spline that combine into one that is nearly all a single patient's.
+    """Return the terms of a spline that combine into one that is nearly all a single patient's.
 
     The centre chooses the knots, and close ones make a narrow bump. So here it is not enough that
     nobody is singled out exactly. A patient who is extreme without any knots is let pass.
@@ -148,7 +148,7 @@ def _splines_that_single_out(
 
 
 def rests_on_few(cohort: Cohort, rows: Indices, part: Sample, eta: Floats) -> bool:
-    """Whether the weights at this fit fall on so few patients that the summaries are theirs."""
+    """Say whether the weights at this fit fall on so few patients that the sums are theirs."""
     if part.family.is_quadratic:
         return False
     fewest = cohort.table.policy.min_patients

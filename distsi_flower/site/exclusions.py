@@ -1,4 +1,4 @@
-"""Disclosure control for a study's `where`, and the count of the rows that it leaves out."""
+"""This module guards a study's `where`, and counts the rows that it leaves out."""
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def exclusions(table: StudyTable) -> Exclusions | None:
 
 
 def patients_of_the_file(table: StudyTable, inclusion: Inclusion) -> Patients:
-    """The patients of every row, whether or not `where` keeps it."""
+    """Return the patients of every row, whether or not `where` keeps it."""
     file, task = inclusion.file, table.task
     if task.cluster:
         clusters = first_rows(cluster_column(file, task, table.policy, task.cluster))
@@ -73,7 +73,7 @@ def patients_of_the_file(table: StudyTable, inclusion: Inclusion) -> Patients:
 
 
 def _is_complete(table: StudyTable, inclusion: Inclusion) -> Mask:
-    """The rows of the whole file that have a value in each column that a row needs."""
+    """Mark the rows of the whole file that have a value in each column that a row needs."""
     task, reader = table.task, inclusion.reader
     needed = [*table.columns, *table.predictors.positions]
     is_complete = np.ones(inclusion.file.rows, dtype=bool)

@@ -1,4 +1,4 @@
-"""A site's folder: its config, invitation, key and logs, and the check that they are sound."""
+"""A site's folder holds its config, invitation, key and logs, which this module also checks."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -153,12 +153,12 @@ def check_folder(site_folder: SiteFolder) -> list[str]:
 
 
 def warn_of_no_approval(policy: Policy) -> list[str]:
-    """A config lacks the key if it is from the first release, or has been cut short."""
+    """Warn of a config with no `approval`, as from the first release or one that was cut short."""
     return [] if policy.approval else [_NO_APPROVAL_KEY]
 
 
 def warn_of_policy(policy: Policy, columns: Sequence[str]) -> list[str]:
-    """A misspelt name would keep its column from every study, and nothing else would say so."""
+    """Warn of each misspelt name, which would silently keep its column from every study."""
     present = set(map(fold, columns))
     return [
         f"The policy's `{key}` names {name!r}, which is not in this site's table."

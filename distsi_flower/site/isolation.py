@@ -1,4 +1,4 @@
-"""Rows that a combination of columns singles out, so that sums over all rows would reveal them."""
+"""This module finds the rows that a combination of columns singles out, which sums would reveal."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 def isolated_rows(x: Floats, fewest: int, gram: Floats | None = None) -> Mask:
-    """The rows, alone or in a pair, to which some combination of the centred columns is confined.
+    """Mark the rows, alone or in a pair, to which a combination of centred columns is confined.
 
     If x·v is zero elsewhere, the information times v is the sum of those rows. A row alone then
     has leverage 1. Groups of under `fewest` count, but groups of three or more are not sought.
@@ -85,7 +85,7 @@ def _leverages(x: Floats, whitener: Floats) -> Floats:
 
 
 def telling_pair_rows(indicators: Floats, fewest: int, clusters: Indices | None = None) -> Mask:
-    """The rows in which two 0/1 columns differ, or agree, where under `fewest` patients' rows do.
+    """Mark the rows where two 0/1 columns differ, or agree, if under `fewest` patients' rows do.
 
     Each row is a patient, unless they have `clusters`.
     """
@@ -109,7 +109,7 @@ def telling_pair_rows(indicators: Floats, fewest: int, clusters: Indices | None 
 
 
 def off_the_span(known: Floats, rows: Floats) -> Mask:
-    """Which `rows` of indicators break a linear relation that holds in all the `known` ones."""
+    """Mark the `rows` of indicators that break a linear relation among all the `known` ones."""
     centre = known.mean(axis=0) if len(known) else 0
     gram = (known - centre).T @ (known - centre)
     explained = (rows - centre) @ Factor(gram).solve(gram)
@@ -117,7 +117,7 @@ def off_the_span(known: Floats, rows: Floats) -> Mask:
 
 
 def leverages(x: Floats) -> Floats:
-    """Each row's, in a regression on these columns and an intercept.
+    """Return each row's leverage in a regression on these columns and an intercept.
 
     It works on the columns and not on their products. Those would lose a combination that is a
     hundred-millionth of its terms, although the sums that are sent still hold it to eight digits.
@@ -129,6 +129,6 @@ def leverages(x: Floats) -> Floats:
 
 
 def effective_rows(weights: Floats) -> float:
-    """How many equally weighted rows a weighted sum is worth."""
+    """Return how many equally weighted rows a weighted sum is worth."""
     shares = weights / weights.sum()
     return float(1 / (shares @ shares))

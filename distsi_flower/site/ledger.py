@@ -1,4 +1,4 @@
-"""A deployed site's ledger: what it was asked, and the sets of patients behind what it has sent.
+"""A deployed site's ledger records what it was asked, and the patients behind what it has sent.
 
 It refuses a set that differs from an earlier one by one or two patients, since the difference of
 the two replies would be theirs. That is a guard and no proof: three sets can do what two cannot.
@@ -79,11 +79,11 @@ class PatientSet:
 
     @cached_property
     def size(self) -> tuple[int, int]:
-        """Its rows, and its patients."""
+        """The size is its number of rows, and of patients."""
         return len(self.rows), len(np.unique(self.patients))
 
     def nearly_equals(self, other: "PatientSet", fewest: int) -> bool:
-        """Whether some patients, but under `fewest`, are in only one set, or differ in the two."""
+        """Say whether some patients, but under `fewest`, are in one set alone or differ in them."""
         if self.export == other.export and not np.array_equal(self.rows, other.rows):
             own, theirs = ~np.isin(self.rows, other.rows), ~np.isin(other.rows, self.rows)
             return self._count(own) + other._count(theirs) < fewest
@@ -102,7 +102,7 @@ class PatientSet:
     def _unmatched(
         self, other: "PatientSet", own: NDArray[np.generic], theirs: NDArray[np.generic]
     ) -> int:
-        """The patients whose keys the other set lacks, in whichever set has more of them."""
+        """Count the patients whose keys the other set lacks, in whichever set has more of them."""
         if self.export == other.export:
             return self._count(own != theirs)
         return max(self._count(_surplus(own, theirs)), other._count(_surplus(theirs, own)))
@@ -112,7 +112,7 @@ class PatientSet:
 
 
 class Entry(BaseModel):
-    """One request and its reply, each by its kind. `about` is the outcome and the family."""
+    """An Entry has the kinds of a request and its reply. `about` is the outcome and the family."""
 
     format: Literal[1] = 1
     time: datetime
@@ -125,7 +125,7 @@ class Entry(BaseModel):
 
 
 class Ledger:
-    """`history.jsonl` in its `folder` has an `Entry` to a line, and `sets` a file for each set."""
+    """A Ledger has an `Entry` to a line in `history.jsonl`, and a file for each set in `sets`."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -140,7 +140,7 @@ class Ledger:
             append(self._history, f"{mark}\n{entry.model_dump_json()}", private=True)
 
     def history(self, warn: Callable[[str], None] = lambda text: None) -> Iterator[Entry]:
-        """The entries that can be read. Any others are named in a warning."""
+        """Yield the entries that can be read, and name any others in a warning."""
         if not self._history.exists():
             return
         lines = read_bytes(self._history).split(b"\n")
@@ -160,11 +160,11 @@ class Ledger:
             )
 
     def cut_sets(self) -> list[Path]:
-        """The files of sets that have lost their end, and so will stop a study of that size."""
+        """List the files of sets that have lost their end, which will stop a study of that size."""
         return [path for path in sorted(self._sets.glob("*.npz")) if not zipfile.is_zipfile(path)]
 
     def near_to(self, sets: Sequence[PatientSet], fewest: int) -> str | None:
-        """The study, with its day, of a set that under `fewest` patients part from one of these."""
+        """Name a study whose set differs from one of these by under `fewest` patients, if any."""
         for new in (each for each in sets if not self._path(each).exists()):
             for path in sorted(self._sets.glob("*.npz")):
                 # The sizes are in the name, so that most sets need not be opened.
@@ -176,7 +176,7 @@ class Ledger:
         return None
 
     def remember(self, sets: Sequence[PatientSet], study: str) -> None:
-        """Call before anything that rests on them is sent. A file that was cut is written anew."""
+        """Record these sets, before anything rests on them. A file that was cut is written anew."""
         for new in (each for each in sets if not zipfile.is_zipfile(self._path(each))):
             about = {
                 "format": _FORMAT,
@@ -206,7 +206,7 @@ def _load(path: Path) -> tuple[PatientSet, str]:
 
 
 def origin_of(study: str) -> str:
-    """The words by which a later refusal names a study that is answered today."""
+    """Return the words by which a later refusal names a study that is answered today."""
     return f"{study or 'unnamed'} on {datetime.now(UTC):%Y-%m-%d}"
 
 
@@ -234,7 +234,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def unreadable_record(path: Path) -> InputError:
-    """The refusal for a damaged file in one of the ledger's subfolders."""
+    """Return the refusal for a damaged file in one of the ledger's subfolders."""
     return InputError(
         f"The site cannot read ledger/{path.parent.name}/{path.name} in its folder, and sends "
         "nothing that it cannot check. If a later release wrote it, upgrade distsi-flower. "
@@ -243,13 +243,13 @@ def unreadable_record(path: Path) -> InputError:
 
 
 def places_of(table: StudyTable) -> Indices:
-    """The place in the file of each row that the study's `where` keeps."""
+    """Return the place in the file of each row that the study's `where` keeps."""
     kept = table.inclusion
     return np.flatnonzero(kept.is_kept) if kept else np.arange(table.raw.rows)
 
 
 def _of_column(table: StudyTable, name: str, rows: Indices) -> Hashes:
-    """From the cells as the file holds them, so that two studies' ways of coding them agree."""
+    """Hash the cells as the file holds them, so that two studies' ways of coding them agree."""
     j = table.catalogue.position_of(name)
     hashes = _of_numbers(table.raw.numbers[rows, j])
     if texts := table.raw.texts.get(j):
@@ -262,7 +262,7 @@ def _of_column(table: StudyTable, name: str, rows: Indices) -> Hashes:
 
 
 def _of_numbers(values: NDArray[np.float64]) -> Hashes:
-    """In single precision, since another export may write fewer digits."""
+    """Hash numbers in single precision, since another export may write fewer digits."""
     return (values.astype(np.float32) + np.float32(0)).view(np.uint32)
 
 
@@ -275,7 +275,7 @@ def _of_rows(columns: tuple[Hashes, ...]) -> NDArray[np.uint64]:
 
 
 def _surplus(own: NDArray[np.generic], theirs: NDArray[np.generic]) -> Mask:
-    """Which of `own` are left over when each is paired with an equal one of `theirs`."""
+    """Mark those of `own` that are left when each is paired with an equal one of `theirs`."""
     order, theirs = np.argsort(own, kind="stable"), np.sort(theirs)
     keys = own[order]
     available = np.searchsorted(theirs, keys, "right") - np.searchsorted(theirs, keys, "left")

@@ -1,4 +1,4 @@
-"""A site's own logs: every message that it sent, and the detail of faults, which it did not."""
+"""A site logs every message that it sends, and the detail of faults, which it does not send."""
 
 import json
 import traceback
@@ -21,7 +21,7 @@ _CUT_SHORT = "\n# This log was found cut short here, so some of it is lost.\n\n"
 
 
 class SiteLog:
-    """Two files in `folder`: what the site sent, and the private detail of its faults.
+    """A SiteLog is two files in `folder`: what the site sent, and the private detail of faults.
 
     With no folder, nothing is kept but the `detail` of the last fault in the table.
     """
@@ -64,7 +64,7 @@ class SiteLog:
 
 
 def _is_cut_short(log: Path) -> bool:
-    """Whether the log is there, but lacks the blank line that ends each entry."""
+    """Say whether the log is there, but lacks the blank line that ends each entry."""
     with suppress(OSError), log.open("rb") as file:
         file.seek(max(log.stat().st_size - 2, 0))
         return file.read() != b"\n\n"
@@ -73,7 +73,7 @@ def _is_cut_short(log: Path) -> bool:
 
 @contextmanager
 def showing_detail(logs: Mapping[str, SiteLog]) -> Iterator[None]:
-    """For files that are the user's own: an error's notes quote the cells that no log has kept.
+    """Add notes to an error that quote the cells which no log has kept, for a user's own files.
 
     Its message stays free of them, since programs store messages and people forward them.
     """
@@ -86,7 +86,7 @@ def showing_detail(logs: Mapping[str, SiteLog]) -> Iterator[None]:
 
 
 def readable(message: bytes) -> str:
-    """The message as JSON, with a line for each entry."""
+    """Return the message as JSON, with a line for each entry."""
     return _lines(json.loads(message), indent="")
 
 
@@ -101,7 +101,7 @@ def _lines(value: object, indent: str) -> str:
 
 
 def _refusal(error: Exception) -> Refusal:
-    """Our own messages are written to be shared. A library's may quote a cell."""
+    """Make the refusal for an error, without a library's message, which may quote a cell."""
     if not isinstance(error, errors.DistSIError):
         place = traceback.extract_tb(error.__traceback__)[-1]
         error = errors.FederationError(

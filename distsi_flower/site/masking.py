@@ -235,7 +235,7 @@ def _refuse_tiny_units(model: SiteModel) -> None:
 
 
 def _fingerprint(node_key: str) -> str | None:
-    """The same for any way of writing the key, and None for what is no key."""
+    """Return a key's fingerprint, however it is written, or None for what is no key."""
     with suppress(InputError):
         return certificates.key_fingerprint(certificates.parse_public_key(node_key.encode(), ""))
     return None
@@ -253,6 +253,6 @@ def _statement(site: str, key: str, occasion: str) -> bytes:
 
 @lru_cache(maxsize=2**16)
 def _secret(private: str, public: str) -> bytes:
-    """Cached, since a site in a long-lived process needs the same ones in each round."""
+    """Agree a secret. It is cached, since a long-lived site needs the same ones in each round."""
     own = X25519PrivateKey.from_private_bytes(bytes.fromhex(private))
     return own.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(public)))

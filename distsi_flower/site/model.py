@@ -191,7 +191,7 @@ class SiteModel:
         return np.array([is_indicator(self.plan.terms[j]) for j in query.model])
 
     def _parts_on(self, model: Indices) -> dict[Role, Sample]:
-        """The parts that the policy lets speak about this model."""
+        """Return the parts that the policy lets speak about this model."""
         if self._cached_parts and self._cached_parts[0] == model.tolist():
             return self._cached_parts[1]
         if self._max_terms is not None and len(model) > self._max_terms:
@@ -204,7 +204,7 @@ class SiteModel:
         return self._cached_parts[1]
 
     def _singling_out(self, parts: Mapping[Role, Sample], model: Indices) -> dict[Role, list[Term]]:
-        """For each of these parts on the `model`, any terms that single out a patient there."""
+        """Return the terms of the `model` that single out a patient, for each part that has any."""
         terms = [self.plan.terms[j] for j in model]
         found = {
             role: disclosure.terms_that_single_out(self.cohort, self.rows[role], part, terms)
@@ -224,7 +224,7 @@ class SiteModel:
 
 @contextmanager
 def _naming_forced_columns(plan: Plan) -> Iterator[None]:
-    """No penalty holds a forced term back, so it is the likeliest cause of a Lasso's failure."""
+    """Blame a Lasso's failure on the forced columns, if any, since no penalty holds them back."""
     try:
         yield
     except ConvergenceError:

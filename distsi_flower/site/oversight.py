@@ -1,4 +1,4 @@
-"""What a deployed site checks before it answers: the study's approval, and then its ledger."""
+"""Before a deployed site answers, it checks the study's approval, and then its ledger."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from .peer_sets import PeerSets, Summed
 
 @dataclass(frozen=True)
 class Oversight:
-    """The checks of approvals and of the ledger, for one `export` of a site's table."""
+    """Oversight checks approvals and the ledger, for one `export` of a site's table."""
 
     site: str
     policy: Policy
@@ -27,14 +27,14 @@ class Oversight:
     folder: SiteFolder
 
     def admit(self, request: Request, queries: Sequence[Query]) -> None:
-        """Call before the table is read."""
+        """Refuse a request that lacks a required approval, before the table is read."""
         if self.policy.approval == "required":
             self.folder.approvals().check(request, queries, self.site)
 
     def account(
         self, request: Request, table: StudyTable, row_sets: Sequence[Indices], *, is_trusted: bool
     ) -> None:
-        """Call with the rows behind a reply, before it is sent."""
+        """Check and record the rows behind a reply, before it is sent."""
         sets = [PatientSet.of(table, rows, self.export, is_trusted=is_trusted) for rows in row_sets]
         ledger = Ledger(self.folder.ledger)
         # A config from before there was a ledger has no `approval`, and refuses nothing new.

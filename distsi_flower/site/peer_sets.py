@@ -1,4 +1,4 @@
-"""The sets of sites among which a deployed site has summed its patients, and the rule of one set.
+"""A deployed site records the sites among which it has summed its patients, and keeps to one set.
 
 Two totals over different sites differ by the sites that came or went, whatever else the two studies
 say. So the rule looks at neither the study nor the config, and knows a site by its key.
@@ -26,7 +26,7 @@ _CODE_DIGITS = 16
 
 
 class Summed(BaseModel):
-    """The patients behind one study's masked sums.
+    """Summed records the patients behind one study's masked sums.
 
     `rows` has a bit for each row of the `export`, in hexadecimal. It is None where a patient may
     have other rows than those.
@@ -45,7 +45,7 @@ class Summed(BaseModel):
         return cls(origin=origin, export=export, rows=f"{int.from_bytes(bits, 'little'):x}")
 
     def may_share_patients(self, other: "Summed") -> bool:
-        """Only one export can show that two sets share nobody.
+        """Say whether the two may overlap. Only one export can show that they share nobody.
 
         In another export, cells that match no earlier row may just be rounded, recoded or renamed.
         """
@@ -55,7 +55,7 @@ class Summed(BaseModel):
 
 
 class PeerSet(BaseModel):
-    """One set of `sites`, with each name under its key's fingerprint, and the `sums` among them.
+    """A PeerSet names some `sites` by their keys' fingerprints, and has the `sums` among them.
 
     `allowed` are the sums among other sites that do not bar this set. `barred_by` are those for
     which it was last refused, and `changed` the sites that came or went since those.
@@ -70,7 +70,7 @@ class PeerSet(BaseModel):
 
 
 class PeerSets:
-    """A file for each set of sites, in `peers` within the `ledger` folder, named by its code."""
+    """PeerSets keeps a file for each set of sites, named by its code, in the ledger's `peers`."""
 
     def __init__(self, ledger: Path) -> None:
         self._ledger, self._folder = ledger, ledger / "peers"
@@ -112,7 +112,7 @@ class PeerSets:
         )
 
     def refused(self, code: str) -> PeerSet:
-        """The set of sites whose refusal gave this code."""
+        """Return the set of sites whose refusal gave this code."""
         if code not in self._codes():
             raise InputError(
                 f"This site has refused no set of sites with the code {code!r}. Copy the code from "
@@ -128,7 +128,7 @@ class PeerSets:
         self._write(code, own)
 
     def _barring_from_before(self, own: PeerSet, request: Compute, stamp: str) -> list[str]:
-        """The sums among other sites that an earlier release recorded.
+        """Return the sums among other sites that an earlier release recorded.
 
         It kept a digest of the peers, under a digest of the table, the config and the task. That
         says nothing of the patients, so each such sum may be of these.

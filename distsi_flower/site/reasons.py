@@ -1,4 +1,4 @@
-"""Why a site sits out, in words for the centre, each with its remedy. None quotes a cell."""
+"""These functions tell the centre why a site sits out, and the remedy. None quotes a cell."""
 
 from collections.abc import Sequence
 
@@ -61,7 +61,7 @@ def singled_out(terms: Sequence[Term]) -> str:
 
 
 def far_outcomes(task: Task) -> str:
-    """The site leaves because of its outcomes, which no later step can allow for."""
+    """Say that the site leaves because of its outcomes, which no later step can allow for."""
     family, outcome = FAMILIES[task.family], as_yaml(task.outcome)
     reason = (
         "the variance would rest on too few of its patients for its policy, because the outcome "

@@ -38,7 +38,7 @@ class Memory(Protocol):
 
 
 class KeptKey(BaseModel):
-    """A `private` key, the `occasion` that it was signed for, and any `peers` it has served."""
+    """A KeptKey is a `private` key, with its signature's `occasion` and any `peers` it served."""
 
     format: Literal[1] = 1
     private: str = Field(pattern="^[0-9a-f]{64}$", repr=False)
@@ -48,7 +48,7 @@ class KeptKey(BaseModel):
 
 @dataclass(frozen=True)
 class RunKeys:
-    """One study's entries in a site's memory. Each is found by its public key."""
+    """RunKeys are one study's entries in a site's memory. Each is found by its public key."""
 
     memory: Memory
     stamp: str
@@ -92,7 +92,7 @@ class RunKeys:
 
 
 class KeyFolder:
-    """A deployed site's `Memory`, with a file for each entry."""
+    """A KeyFolder is a deployed site's `Memory`, with a file for each entry."""
 
     def __init__(self, ledger: Path) -> None:
         self._folder = ledger / KEYS_FOLDER

@@ -87,11 +87,11 @@ class Site:
 
     @property
     def cells(self) -> int:
-        """The size of the table, once it has been read."""
+        """This is the size of the table, once it has been read."""
         return self._cached_raw[1].numbers.size if self._cached_raw else 0
 
     def answer(self, request: bytes) -> bytes:
-        """Never raises: a fault becomes a refusal, which holds no cell's value."""
+        """Reply to a request, and never raise. A fault becomes a refusal, which quotes no cell."""
         try:
             reply = self._reply_or_withdrawal(request)
             data = reply.model_copy(update={"stamp": self._stamp}).encode()
@@ -154,7 +154,7 @@ class Site:
         return Masking(self.name, self._policy, keys, self._credentials, self._oversight)
 
     def _count(self, digest: str) -> None:
-        """A request that is repeated, as after a lost reply, tells the centre nothing new."""
+        """Count a round, unless its request is a repeat, which tells the centre nothing new."""
         if digest not in self._tally:
             if len(self._tally) >= self._policy.max_rounds:
                 raise FederationError(

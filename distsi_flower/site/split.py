@@ -1,4 +1,4 @@
-"""Which of a site's rows are kept out of selection."""
+"""This module chooses which of a site's rows are kept out of selection."""
 
 import hashlib
 
@@ -14,7 +14,7 @@ from .isolation import off_the_span, telling_pair_rows
 
 
 def sampling_units(cohort: Cohort) -> Indices:
-    """For each of the cohort's rows, its cluster's place in order of first appearance.
+    """Number each of the cohort's rows by its cluster's place in order of first appearance.
 
     Without `cluster`, each row is a unit of its own.
     """
@@ -26,14 +26,14 @@ def sampling_units(cohort: Cohort) -> Indices:
 
 
 def drawn_rows(cohort: Cohort, plan: Plan, site: str) -> Mask:
-    """The cohort's rows that the draw holds out, before any guard. A cluster goes whole."""
+    """Mark the cohort's rows that the draw holds out, before any guard. A cluster goes whole."""
     units = sampling_units(cohort)
     count = int(units.max(initial=-1)) + 1
     return held_out_rows(plan, site, count, cohort.table.policy.fewest_rows)[units]
 
 
 def held_out_rows(plan: Plan, site: str, rows: int, fewest: int = 1) -> Mask:
-    """A draw that the seed, the site's name and its number of rows fix on every machine.
+    """Draw rows in a way that the seed, the site's name and its size fix on every machine.
 
     If a part would have under `fewest` rows, all go to the larger part.
     """
@@ -51,7 +51,7 @@ def held_out_rows(plan: Plan, site: str, rows: int, fewest: int = 1) -> Mask:
 
 
 def guarded_split(cohort: Cohort, drawn: Mask, key: str) -> Mask:
-    """The `drawn` held-out rows, less those that must select so that neither part shows a patient.
+    """Mark the `drawn` rows, less those that must select so that neither part shows a patient.
 
     Whole patients move and none is dropped, so the two parts add up to the cohort whatever the
     draw. `key` draws among equally good moves.
@@ -66,17 +66,17 @@ def guarded_split(cohort: Cohort, drawn: Mask, key: str) -> Mask:
 
 
 def shuffled(key: str, rows: int) -> Indices:
-    """A random order of so many rows, which the `key` fixes."""
+    """Return a random order of so many rows, which the `key` fixes."""
     return np.argsort(_words(key, rows), kind="stable")
 
 
 def _words(key: str, count: int) -> NDArray[np.uint64]:
-    """By a hash, since NumPy does not promise the same random numbers in its next release."""
+    """Draw random words by a hash, since NumPy's random numbers may change with its release."""
     return np.frombuffer(hashlib.shake_256(key.encode()).digest(8 * count), dtype="<u8")
 
 
 def _with_rare_values_together(cohort: Cohort, drawn: Mask, key: str) -> Mask:
-    """These moves depend on the predictors alone."""
+    """Move rows to the selecting part until no value is rare in either, by predictors alone."""
     rows, held_out = cohort.rows, drawn.copy()
     order, is_shuffled = np.arange(len(rows)), False
     fewest = cohort.table.policy.fewest_rows
@@ -98,7 +98,7 @@ def _with_rare_values_together(cohort: Cohort, drawn: Mask, key: str) -> Mask:
 
 
 def _exposed(cohort: Cohort, held: Indices) -> Indices:
-    """The held-out rows with a value, or a combination of levels, that too few there have."""
+    """Find the held-out rows with a value, or a combination of levels, that too few there have."""
     if rare := [has_it for has_it, _ in cohort.rare_values(held)]:
         return held[np.flatnonzero(np.any(rare, axis=0)[held])]
     if cohort.can_screen(held):
@@ -111,7 +111,7 @@ def _exposed(cohort: Cohort, held: Indices) -> Indices:
 
 
 def _companions(cohort: Cohort, selecting: Indices, held: Indices) -> Indices:
-    """The first `held` rows that share what too few selecting rows have."""
+    """Return the first `held` rows that share what too few selecting rows have."""
     patients = cohort.patients
     others = patients.without_copies(held[~patients.rows_of(selecting)[held]])
     for has_it, needed in cohort.rare_values(selecting):

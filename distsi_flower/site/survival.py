@@ -1,4 +1,4 @@
-"""Disclosure control for a Cox model, whose sums are over events and their risk sets.
+"""These rules guard a Cox model, whose sums are over events and their risk sets.
 
 An event adds its patient's row, less the mean of those at risk, to the score. So it is the events
 that must be many, and each needs enough others at risk for that mean to hide them.
@@ -22,7 +22,7 @@ _DATES = 10_000, 60_000
 
 
 def has_few_comparisons(cohort: Cohort, rows: Indices) -> bool:
-    """Whether these rows have events, but too few patients have one or are at risk at one."""
+    """Say whether these rows have events, but too few patients have one or are at risk at one."""
     policy, patients = cohort.table.policy, cohort.patients
     sets = risk_sets(cohort, rows)
     if not len(sets.events) or policy.min_patients < 2:
@@ -41,7 +41,7 @@ def shareable_events(cohort: Cohort) -> int | None:
 
 
 def typical_follow_up(cohort: Cohort) -> int | None:
-    """The mean of the third quarter of the patients' last times, to within a factor of √2.
+    """Return the mean of the third quarter of the patients' last times, within a factor of √2.
 
     Shorter times say more of how ill the patients were than of how long they were followed.
     """
@@ -53,7 +53,7 @@ def typical_follow_up(cohort: Cohort) -> int | None:
 
 
 def about_times(cohort: Cohort) -> dict[Notice, bool]:
-    """Signs that the times are not what the study takes them for."""
+    """Look for signs that the times are not what the study takes them for."""
     times = np.unique(cohort.table.times[cohort.last_rows])
     are_like_dates = not np.any(times % 1) and _DATES[0] < times[0] <= times[-1] < _DATES[1]
     is_far = len(times) > 2 and times[-1] > 2 * times[-2] and times[-1] >= 999
@@ -72,7 +72,7 @@ def risk_sets(cohort: Cohort, rows: Indices) -> RiskSets:
 
 
 def hidden_events(cohort: Cohort, rows: Indices, sets: RiskSets) -> Mask:
-    """For each of `sets.events`, whether enough others are at risk then, and go on without one."""
+    """Mark the `sets.events` at which enough others are at risk, and go on without an event."""
     if cohort.patients.have_several_rows:
         ids, times = cohort.patients.ids[rows], len(sets.ties)
         at_risk = _count_covering(ids, sets.first, sets.end, times)
@@ -83,14 +83,14 @@ def hidden_events(cohort: Cohort, rows: Indices, sets: RiskSets) -> Mask:
 
 
 def _count_covering(ids: Indices, first: Indices, end: Indices, times: int) -> Indices:
-    """At each of so many times, how many patients have a row that runs from `first` to `end`."""
+    """Count at each of so many times the patients with a row that runs from `first` to `end`."""
     first, end, _ = _without_overlaps(ids, first, end)
     changes = np.bincount(first, minlength=times + 1) - np.bincount(end, minlength=times + 1)
     return np.cumsum(changes)[:times]
 
 
 def _without_overlaps(ids: Indices, start: Indices, end: Indices) -> tuple[Indices, Indices, Mask]:
-    """Intervals, less what the same patient's earlier ones cover; and which lost anything."""
+    """Cut from intervals what a patient's earlier ones cover, and mark those that were cut."""
     order = np.lexsort((start, ids))
     # Each patient gets a range of their own, so that one running maximum serves them all.
     shift = ids[order] * (end.max(initial=0) + 2)
@@ -100,7 +100,7 @@ def _without_overlaps(ids: Indices, start: Indices, end: Indices) -> tuple[Indic
 
 
 def _has_overlaps(cohort: Cohort) -> bool:
-    """Whether enough of the study's clusters are at risk in two rows at once."""
+    """Say whether enough of the study's clusters are at risk in two rows at once."""
     table, rows = cohort.table, cohort.rows
     if table.clusters is None or table.follow_up is None:
         return False
@@ -110,7 +110,7 @@ def _has_overlaps(cohort: Cohort) -> bool:
 
 
 def _has_events_before_the_end(cohort: Cohort) -> bool:
-    """Whether start-stop rows go on after an event, in a way that events which recur do not.
+    """Say whether start-stop rows go on after an event, in a way that recurring events do not.
 
     With those, a patient's last row is as a rule censored, and some patients have several events.
     """
