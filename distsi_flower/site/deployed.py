@@ -48,7 +48,7 @@ _READER = 5
 def answer_as_deployed(site_folder: SiteFolder, name: str, run: int, request: bytes) -> bytes:
     """Answer as the site that the centre calls `name`. Like `Site.answer`, this never raises."""
     log = _DeployedLog(site_folder, run, request)
-    first = _first_stamp(site_folder, run)
+    first = site_folder.first_stamp(run)
     try:
         with site_folder.locked():
             is_new = not os.path.exists(first)  # noqa: PTH110 - `Path.exists` may raise.
@@ -60,10 +60,6 @@ def answer_as_deployed(site_folder: SiteFolder, name: str, run: int, request: by
             return reply
     except InputError as error:
         return log.refuse(error)
-
-
-def _first_stamp(site_folder: SiteFolder, run: int) -> Path:
-    return site_folder.work / "runs" / f"{run}.stamp"
 
 
 def _answer(site_folder: SiteFolder, name: str, run: int, request: bytes, log: SiteLog) -> bytes:
@@ -82,7 +78,7 @@ def _site(site_folder: SiteFolder, name: str, run: int, log: SiteLog) -> Site:
     settings = site_folder.settings()
     content = _content_digest(settings)
     stamp, export = _stamp(site_folder, settings, content), export_of(settings, content)
-    first = _first_stamp(site_folder, run)
+    first = site_folder.first_stamp(run)
     prepare_folder(first.parent, private=True)
     if not first.exists():
         write_atomically(first, stamp)

@@ -93,6 +93,9 @@ class SiteFolder:
     def approvals(self) -> Approvals:
         return Approvals(self.folder / "approvals")
 
+    def first_stamp(self, run: int) -> Path:
+        return self.work / "runs" / f"{run}.stamp"
+
     def locked(self) -> AbstractContextManager[None]:
         """Keep other commands from the ledger, so that two cannot both pass one of its checks."""
         try:

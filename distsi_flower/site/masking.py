@@ -108,7 +108,7 @@ class Masking:
         peer = peers.sites.get(self.site)
         if peer and (reply := self.keys.reply_to(digest, peer.key)):
             return reply
-        kept, own = self._own_key(peers), peers.sites[self.site].key
+        kept, own = self._own_key(peer, peers), peers.sites[self.site].key
         sites = self._check_peers(peers, kept.occasion)
         if self.oversight:
             self.oversight.account_for_peers(self.keys.study, request, sites, model.cohort)
@@ -132,8 +132,7 @@ class Masking:
             self.keys.keep(own, kept.model_copy(update={"peers": peers.digest}))
         return reply
 
-    def _own_key(self, peers: Peers) -> KeptKey:
-        own = peers.sites.get(self.site)
+    def _own_key(self, own: Peer | None, peers: Peers) -> KeptKey:
         if own is None or not (kept := self.keys.find(own.key)):
             raise FederationError(
                 "It has no key for this run's secure sums, as when its data or its config have "

@@ -128,7 +128,10 @@ class Site:
             reply = tune(self.name, cohort, request.plan)
             self._account(request, cohort)
             return reply
-        model, masking = self._model(request.plan), self._masking(request) if is_masked else None
+        model, masking = self._model(request.plan), None
+        if is_masked:
+            keys = RunKeys(self._memory, self._stamp, request.study)
+            masking = Masking(self.name, self._policy, keys, self._credentials, self._oversight)
         # An outlook holds no sum, so no later reply could be subtracted from it.
         if isinstance(request, messages.Rehearse):
             return masking.outlook(model) if masking else model.outlook()
@@ -148,10 +151,6 @@ class Site:
             row_sets = [cohort.rows, *model.rows.values()] if model else [cohort.rows]
             is_trusted = model is not None and waives_guards(model.plan, self._policy)
             self._oversight.account(request, cohort.table, row_sets, is_trusted=is_trusted)
-
-    def _masking(self, request: Request) -> Masking:
-        keys = RunKeys(self._memory, self._stamp, request.study)
-        return Masking(self.name, self._policy, keys, self._credentials, self._oversight)
 
     def _count(self, digest: str) -> None:
         """Count a round, unless its request is a repeat, which tells the centre nothing new."""
