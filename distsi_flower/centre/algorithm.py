@@ -104,9 +104,10 @@ def _jointly(state: RunState, plan: Plan) -> Rounds[Inference | None]:
         patients, events = map(round, joint.score_squares(at_zero).counts)
         events_if_any = events if study.time else None
         state.stored["totals"] = TotalsRecord(rows=rows, patients=patients, events=events_if_any)
-    if (lasso := joint.joint_lasso(at_zero)) is None:
+    lasso = joint.joint_lasso(at_zero)
+    state.stored["joint_dispersion"] = lasso and lasso.dispersion
+    if lasso is None:
         return None
-    state.stored["joint_dispersion"] = lasso.dispersion
     columns = {plan.terms[j].column for j in np.flatnonzero(lasso.selected)}
     if not (model := plan.model_of(j for j, t in enumerate(plan.terms) if t.column in columns)):
         return None

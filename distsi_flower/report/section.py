@@ -35,7 +35,8 @@ class Section:
     plots
         This draws them, which is slow and so is left until a view needs them.
     caveat
-        A few words beside the title, such as `UNCORRECTED`.
+        A few words beside the title, such as `UNCORRECTED`. Only the report has those, so a note
+        must say it too.
     more
         Further tables, which the reader unfolds, under a line that says what they are.
     methods

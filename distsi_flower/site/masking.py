@@ -184,7 +184,8 @@ def needs_masks(request: messages.Request, queries: Sequence[Query]) -> bool:
     is_secure = not isinstance(request, messages.Describe) and request.plan.is_secure
     if bool(getattr(request, "peers", is_secure)) != is_secure:
         raise ValueError("a secure plan needs peers, and no other has any")
-    if is_secure and not all(each.adds_up for query in queries for each in query.sums):
+    can_mask = hasattr(request, "peers") and all(s.adds_up for q in queries for s in q.sums)
+    if is_secure and queries and not can_mask:
         raise ValueError("a secure plan has a sum that cannot be masked")
     return is_secure
 

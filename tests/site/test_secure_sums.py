@@ -119,6 +119,13 @@ def test_after_the_describe_round_a_site_sends_no_number_outside_a_mask():
         assert numbers(json.loads(replies["a"]) | {"protocol": None}) == []
 
 
+def test_a_secure_selection_cannot_be_made_to_carry_a_sum():
+    tables = hospitals()
+    select = converse(tables, **SECURE)[1][0].model_copy(update={"asks_for_moments": True})
+    reply = json.loads(Site("a", frame_source(tables["a"])).answer(select.encode()))
+    assert (reply["kind"], "cannot be masked" in reply["reason"]) == ("refusal", True)
+
+
 def test_keys_are_fresh_for_each_run_and_masks_for_each_request():
     tables = hospitals()
     (sites, first), (_, second) = at_first_sums(tables), at_first_sums(tables)
