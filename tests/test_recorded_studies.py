@@ -16,6 +16,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from distsi_flower import analyze, load_results, load_study
@@ -107,8 +108,14 @@ def assert_same_numbers(now, then, but=()):
 @pytest.mark.parametrize("name", SOUND_STUDIES)
 def test_a_fresh_run_gives_a_sound_studys_numbers(name):
     now, then = analyze(load_study(STORED / name / "study.yaml")), load_results(STORED / name)
-    assert list(now.table.index) == list(then.table.index)
-    assert_same_numbers(now, then)
+    assert (list(now.table.index), now.nobs) == (list(then.table.index), then.nobs)
+    # A fresh run takes today's steps, and so stops at another point near the same maximum.
+    assert distance(now.table, then.table, NUMBERS) < 0.005
+    for name, baseline in then.baselines.items():
+        if baseline["estimate"].count():
+            assert distance(now.baselines[name], baseline, NUMBERS) < 0.005
+    for name in ("tests", "proportional_hazards"):
+        pd.testing.assert_frame_equal(getattr(now, name), getattr(then, name), rtol=0.005, atol=0)
 
 
 @pytest.mark.parametrize("name", SOUND_STUDIES | SUPERSEDED_STUDIES)
@@ -119,6 +126,22 @@ def test_a_stored_transcript_replays_to_its_numbers(name):
     wrong = ["arm=drug", "arm=drug:grade=II"] if name == "interaction-empty-cell" else []
     assert list(now.table.index[now.table["status"] == MISLABELLED]) == wrong
     assert_same_numbers(now, then, but=wrong)
+
+
+def form_of(message):
+    """A message's keys and tags, without its numbers, and without what a site need not have."""
+    extra = message.get("extra", {})
+    keys = message.keys() - {"renews_keys"}
+    return message["kind"], frozenset(keys), extra.get("method"), frozenset(extra)
+
+
+@pytest.mark.parametrize("name", SOUND_STUDIES)
+def test_a_fresh_run_speaks_as_release_0_2_0_did(distsi, tmp_path, name):
+    assert distsi("run", STORED / name / "study.yaml", "--out", tmp_path).code == 0
+    now, then = (set(map(form_of, messages(each).values())) for each in (tmp_path, STORED / name))
+    # Joint selection's two sums were one record, so each reply also had the other's keys, empty.
+    for kind, keys, tag, fields in now:
+        assert any(old[:3] == (kind, keys, tag) and fields <= old[3] for old in then), (kind, keys)
 
 
 @pytest.mark.parametrize("name", SOUND_STUDIES | SUPERSEDED_STUDIES)

@@ -17,7 +17,7 @@ from .rounds import FitRounds, fit_by_newton
 
 @dataclass(frozen=True)
 class Correction:
-    """Estimates that allow for the selection, with whatever else the method has to report.
+    """A Correction has estimates that allow for the selection, and all else that a method reports.
 
     `sandwich` is the baseline with a robust variance. `tests` has the degrees of freedom and the
     p-value of each column of several terms, and `covariances` its terms that have a number,
@@ -33,13 +33,13 @@ class Correction:
 
 
 class Method(ABC):
-    """A way to allow for selection. The centre calls `fit`, and then `correct`."""
+    """A Method is a way to allow for selection. The centre calls `fit`, and then `correct`."""
 
     name: str
-    """What a study writes under `method`."""
+    """A study writes this under `method`."""
 
     description: str
-    """How it allows for the selection, to end a sentence of the methods paragraph."""
+    """This says how it allows for the selection, to end a sentence of the methods paragraph."""
 
     sums: tuple[type[Sum[Any]], ...] = ()
     """It needs these kinds of sum from each site, beside the likelihood."""
@@ -50,8 +50,8 @@ class Method(ABC):
 
     @abstractmethod
     def correct(self, fit: Fit[BySite]) -> Correction:
-        """The estimates, intervals and p-values given the selection."""
+        """Return the estimates, intervals and p-values, given the selection."""
 
     def limits(self, record: ResultsRecord, level: float) -> dict[str, tuple[float, float]]:
-        """Stored results' intervals at another level, for any terms that have no Wald interval."""
+        """Return stored results' intervals at another level, for terms with no Wald interval."""
         return {}

@@ -1,4 +1,4 @@
-"""The fit of a selected model, from the sites' summaries. Every method starts from it."""
+"""Every method starts from the fit of the selected model to the sites' sums."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ from .answers import A, Answers, BySite
 
 @dataclass(frozen=True)
 class Problem:
-    """A model that the sites have selected, and what the study wants to know about it.
+    """A Problem is a model that was selected, with what the study wants to know about it.
 
     `query` names its terms. `chosen` has the terms that count as each selecting site's choice,
     and `is_union` says that the model is their plain union.
@@ -43,7 +43,7 @@ class Problem:
 
     @cached_property
     def terms(self) -> list[Term]:
-        """Those that are summarised: the model's, and then any others that a site chose."""
+        """These are the model's terms, and then any others that a site chose."""
         return self.query.terms
 
     @cached_property
@@ -51,14 +51,14 @@ class Problem:
         return np.arange(len(self.terms)) < len(self.query.model)
 
     def model(self, first: Answers) -> SelectedModel:
-        """The terms' standing after the first round, before any is known to separate."""
+        """Return the terms' standing after the first round, before any is known to separate."""
         forced = np.array([term.forced for term in self.terms])
         return SelectedModel(
             self.in_model, estimable_terms(first.expansions), forced, np.zeros_like(forced)
         )
 
     def names(self, which: Mask) -> str:
-        """These terms in full, since a reader must find each one's row."""
+        """Name these terms in full, since a reader must find each one's row."""
         return quoted((term.name for term in compress(self.terms, which)), most=len(self.terms))
 
     def places(self, answers: BySite, cells: Mask) -> str:
@@ -84,7 +84,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Fit(Generic[A]):
-    """The summaries of a model: `first` at each part's own MLE, and `last` from the final round."""
+    """A Fit has a model's answers: the `first` round's, and the `last` one's."""
 
     problem: Problem
     model: SelectedModel
@@ -93,7 +93,7 @@ class Fit(Generic[A]):
 
     @cached_property
     def pooled(self) -> Expansion:
-        """All the rows' expansion, about its maximum on the model's terms."""
+        """This is all the rows' expansion, about its maximum on the model's terms."""
         return pool(self.last.expansions, self.model.fitted)
 
     @cached_property
@@ -108,7 +108,7 @@ class Fit(Generic[A]):
         )
 
     def idle_rows(self, summaries: Answers, role: Role | None = None) -> int:
-        """The degrees of freedom that separation takes, in the parts of this `role` or in all.
+        """Count the degrees of freedom that separation takes, in the parts of a `role` or in all.
 
         Separated rows have no residual, and the coefficients that they take are not spent.
         """

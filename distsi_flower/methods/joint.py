@@ -1,4 +1,4 @@
-"""`selection: joint`: the robust method after one randomised Lasso on all the sites' rows.
+"""`selection: joint` is the robust method after one randomised Lasso on all the sites' rows.
 
 The first round sums every term's score and information at zero, and the centre runs the Lasso on
 them. Newton's rounds then reach the pooled fit b. The last round sums the sandwich C, and the

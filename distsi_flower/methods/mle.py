@@ -1,4 +1,4 @@
-"""`method: mle`: the selective MLE of Liu and Panigrahi (2025), for sites that differ.
+"""`method: mle` is the selective MLE of Liu and Panigrahi (2025), for sites that differ.
 
 The paper takes each part's information to be its share of the whole. Here each keeps its own. The
 parts are independent, so the likelihood given selection is still a product over them.

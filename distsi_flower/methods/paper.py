@@ -1,4 +1,4 @@
-"""`method: paper`: Algorithms 1 and 2 of Liu and Panigrahi, JMLR 26 (2025), arXiv:2301.06162.
+"""`method: paper` is Algorithms 1 and 2 of Liu and Panigrahi, JMLR 26 (2025), arXiv:2301.06162.
 
 Each local machine k runs a Lasso, and the central machine takes the union E of their choices. Each
 then sends its MLE and observed information on E, and its subgradient. From those the central
@@ -57,7 +57,7 @@ _MAX_UNLIKE = 2
 
 @dataclass(frozen=True)
 class Paper(Method):
-    """The paper names no barrier. With `barrier_scale=np.sqrt` it is that of the authors' code."""
+    """The paper's method names no barrier. `barrier_scale=np.sqrt` gives that of the authors."""
 
     barrier_scale: BarrierScale = unit_free_scale
 

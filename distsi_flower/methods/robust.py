@@ -1,4 +1,4 @@
-"""`method: robust`: intervals that assume neither common slopes nor the family's variance.
+"""`method: robust` gives intervals that assume neither common slopes nor the family's variance.
 
 The estimate starts from the pooled fit b, whose variance is a sandwich. Each site that selects does
 so on a random share ρ of its rows. For a contrast T = c'b with variance σ², of which the site's
@@ -115,7 +115,7 @@ def _blocks(answers: BySite, asked: InfluencesSum, at: PooledPoint) -> list[Floa
 
 
 def _chances(fit: Fit[BySite], asked: InfluencesSum, variances: Floats) -> Chances:
-    """The chance of each site's choice, in each contrast's standard errors from what was seen."""
+    """Return the chance of each site's choice, in standard errors from each contrast's estimate."""
     in_model, total = fit.model.in_model, variances.sum(axis=1)
     to_contrasts = asked.contrasts(fit.problem.query) @ unpacked(asked.inverse)
     lower, upper, width = np.tile([[[-np.inf]], [[np.inf]], [[1.0]]], (1, *variances.shape))

@@ -1,4 +1,4 @@
-"""From a fit with its sandwich to the robust method's intervals, tests and warnings.
+"""A fit with its sandwich gives the robust method's intervals, tests and warnings.
 
 Both ways of selecting end here. Each supplies the chance of its selection along each contrast.
 """
@@ -31,16 +31,16 @@ _ZERO_RATIO = 1e-14
 
 @dataclass(frozen=True)
 class RobustFit(Fit[A]):
-    """A fit with its sandwich, and with the chance of the selection along each contrast.
+    """A RobustFit has the sandwich too, and the chance of the selection along each contrast.
 
-    The contrasts are the terms that get a number, and then the groups of `found`.
+    The contrasts are the estimable terms, and then the groups of `found`.
 
     Attributes
     ----------
     found
         The pooled fit, with the inverse of its information.
     variances, patients
-        For each term that gets a number, its sandwich variance and about how many patients that
+        For each estimable term, its sandwich variance and about how many patients that
         rests on.
     blocks
         Each group's block of the sandwich.
@@ -54,7 +54,7 @@ class RobustFit(Fit[A]):
 
 
 def correct(fit: Fit[Answers]) -> Correction:
-    """A fit that is no `RobustFit` has no term that gets a number."""
+    """Correct a fit for the selection. One that is no `RobustFit` has no term with an estimate."""
     reportable, level = fit.model.reportable, fit.problem.level
     numbers, variances = np.full((5, len(reportable)), np.nan), np.full(len(reportable), np.nan)
     if not isinstance(fit, RobustFit):
@@ -90,7 +90,7 @@ def correct(fit: Fit[Answers]) -> Correction:
 
 
 def limits(record: ResultsRecord, level: float) -> dict[str, tuple[float, float]]:
-    """The intervals at another level, from the stored laws."""
+    """Return the intervals at another level, from the stored laws."""
     laws = record.laws or {}
     if not laws:
         return {}
@@ -111,7 +111,7 @@ def limits(record: ResultsRecord, level: float) -> dict[str, tuple[float, float]
 
 
 def _tests(fit: RobustFit[Answers], estimates: Estimates) -> dict[str, tuple[int, float | None]]:
-    """For each column of several terms, the test that those with a number are all zero."""
+    """Test, for each column of several terms, that those with an estimate are all zero."""
     columns = [term.column for term in compress(fit.problem.terms, fit.model.in_model)]
     tests: dict[str, tuple[int, float | None]] = {
         column: (0, None) for column in columns if columns.count(column) > 1
@@ -130,7 +130,7 @@ def _tests(fit: RobustFit[Answers], estimates: Estimates) -> dict[str, tuple[int
 
 
 def _ratios_to_the_model(fit: RobustFit[Answers], variances: Floats) -> Floats:
-    """Each term's sandwich variance over its naive one. None may be zero."""
+    """Return each term's sandwich variance over its naive one, and refuse any that is zero."""
     ratios = variances / fit.dispersion
     ratios[fit.model.in_model] /= fit.found.inverse.diagonal()
     if (is_zero := ratios < _ZERO_RATIO).any():
@@ -143,7 +143,7 @@ def _ratios_to_the_model(fit: RobustFit[Answers], variances: Floats) -> Floats:
 
 
 def _warn_of_small_variances(fit: Fit[Answers], ratios: Floats) -> Iterator[str]:
-    """A few patients with one outcome have no residuals, so the count of patients misses them."""
+    """Warn of a few patients with one outcome, who have no residuals and so are not counted."""
     if (is_small := ratios < _SUSPECT_RATIO).any():
         yield (
             f"The robust standard error of {fit.problem.names(is_small)} is under a third of the "

@@ -49,7 +49,7 @@ class PooledPoint:
 
     @cached_property
     def inverse(self) -> Floats:
-        """V on the model's terms, with zeros for those that are aliased or run to infinity."""
+        """This is V on the model's terms, with zeros for those that are aliased or separated."""
         model = self.model
         terms = finite_terms(self.information, model.fitted, model.separated)
         inverse = Factor(self.information, ROUNDING, among=terms).solve(np.eye(len(terms)))
@@ -57,7 +57,7 @@ class PooledPoint:
 
     @cached_property
     def groups(self) -> dict[str, tuple[int, ...]]:
-        """By column, the positions of its terms that get a number, if there are several."""
+        """Each column with several estimable terms has them at these positions."""
         groups: dict[str, tuple[int, ...]] = {}
         for j in np.flatnonzero(self.model.reportable).tolist():
             column = self.problem.terms[j].column
@@ -73,7 +73,7 @@ class PooledPoint:
         return bool(np.all(np.abs(ratios - 1) < _RECORDED_INVERSE))
 
     def variances_here(self, variances: Floats, used: Floats) -> Floats:
-        """The sandwich variances of the terms that get a number, from those with another inverse.
+        """Scale the estimable terms' sandwich variances, for which another inverse was `used`.
 
         Each changes by the factor by which it would if the model were right.
         """
@@ -82,7 +82,7 @@ class PooledPoint:
         return np.asarray(variances * self.inverse.diagonal()[terms] / by_model)
 
     def block_here(self, block: Floats, group: Sequence[int], used: Floats) -> Floats:
-        """The same for a group's block of the sandwich."""
+        """Scale a group's block of the sandwich in the same way."""
         here = Factor(self.inverse[np.ix_(group, group)], ROUNDING)
         there = Factor(self._by_model(used[list(group)]), ROUNDING)
         if min(here.rank, there.rank) < len(group):
@@ -92,7 +92,7 @@ class PooledPoint:
         return np.asarray(change @ block @ change.T)
 
     def whitener(self, group: Sequence[int], block: Floats) -> Floats:
-        """A matrix that takes a group's estimates to independent ones of variance 1.
+        """Return a matrix that takes a group's estimates to independent ones of variance 1.
 
         It has a row for each dimension of the group's `block` of the sandwich. The rank is judged
         beside the model's covariance, since a spline's terms are nearly collinear in both.
@@ -101,7 +101,7 @@ class PooledPoint:
         return Factor(by_model @ block @ by_model.T).whiten(by_model)
 
     def wald_weights(self, group: Sequence[int], block: Floats) -> Floats:
-        """The weights whose contrast is the group's χ statistic, and has variance 1."""
+        """Return the weights whose contrast is the group's χ statistic, and has variance 1."""
         whitener = self.whitener(group, block)
         scores = whitener @ self.point[list(group)]
         return np.asarray(scores @ whitener / (np.linalg.norm(scores) or 1))

@@ -1,4 +1,4 @@
-"""`method: window`: inference from each part's own estimate, cut to a window.
+"""`method: window` infers from each part's own estimate, cut to a window.
 
 A window is the range over which a part's estimate of one coefficient could move, all else held
 still, with the selection unchanged. Given the selection, the estimate is normal and cut to that
@@ -63,7 +63,7 @@ class Window(Method):
 
 
 def _windows(fit: Fit[BySite]) -> tuple[list[str | None], Windows]:
-    """A column for each selecting site, and a last one for all the held-out rows together."""
+    """Return a column for each selecting site, and a last one for all the held-out rows."""
     in_model, sites, columns = fit.model.in_model, [], []
     for site, reply in fit.last.of(WindowsSum).items():
         pairs = [pair or (np.nan, np.nan) for pair in reply.windows]
@@ -80,7 +80,7 @@ def _windows(fit: Fit[BySite]) -> tuple[list[str | None], Windows]:
 
 
 def _invert(windows: Windows, wanted: Mask, level: float) -> Estimates:
-    """Estimates for the `wanted` terms that some part identifies."""
+    """Estimate the `wanted` terms that some part identifies."""
     numbers = np.full((5, len(wanted)), np.nan)
     known = np.flatnonzero(wanted & np.isfinite(windows.sds).any(axis=1))
     if len(known):

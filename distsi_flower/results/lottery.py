@@ -21,7 +21,7 @@ _MAX_SHOWN = 60
 
 
 class LotteryResults:
-    """A lottery's p-value for each term, for the hypothesis that its coefficient is zero.
+    """LotteryResults hold each term's p-value, for the hypothesis that its coefficient is zero.
 
     `lottery` and `load_results` give one.
 
@@ -52,17 +52,17 @@ class LotteryResults:
 
     @property
     def table(self) -> pd.DataFrame:
-        """By term: p_value, the share of repeats that `selected` it, and if it is significant."""
+        """Each term has a p_value, the share of repeats that `selected` it, and `significant`."""
         return pd.DataFrame([dict(row) for row in self._record.coefficients]).set_index("term")
 
     @property
     def pvalues(self) -> pd.Series:
-        """The p-values, by term. They allow for testing several terms only with `familywise`."""
+        """Each term has a p-value. Only with `familywise` does that allow for several tests."""
         return self.table["p_value"]
 
     @property
     def warnings(self) -> list[str]:
-        """The text of each warning about the data or the fit. `summary` shows them too."""
+        """These are the warnings about the data or the fit. `summary` shows them too."""
         return list(self._record.warnings)
 
     def summary(self) -> Summary:

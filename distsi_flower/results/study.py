@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """Estimates for the coefficients of the selected model, corrected for the selection.
+    """Results hold the selected model's estimates, corrected for the selection.
 
     `analyze`, `load_results` and `DistSI.results` give one. Estimates and limits are on the scale
     of the linear predictor: log odds for binomial, log rates for Poisson, log hazards for Cox.
@@ -58,7 +58,7 @@ class Results:
 
     @property
     def table(self) -> pd.DataFrame:
-        """The selected terms: estimate, std_error, lower, upper, p_value, selected_by and status.
+        """Each term has an estimate, std_error, lower, upper, p_value, selected_by and status.
 
         A term whose `status` is "unreliable" has numbers that should not be quoted. With any other
         but "ok" it has NaN for numbers, and the status says why. Under `selection: joint` no site
@@ -68,7 +68,7 @@ class Results:
 
     @property
     def baselines(self) -> dict[str, pd.DataFrame]:
-        """Tables like `table` for comparison, under "naive", "splitting" and perhaps "sandwich".
+        """These tables are like `table`, and are under "naive", "splitting" and perhaps "sandwich".
 
         The naive fit ignores the selection, and is not valid. Splitting uses held-out rows alone.
         Both trust the model's variance. Under `method: robust`, the sandwich is the naive fit with
@@ -79,7 +79,7 @@ class Results:
 
     @property
     def tests(self) -> pd.DataFrame:
-        """By column of several terms, the `df` and `p_value` of the test that all are zero.
+        """Each column of several terms has the `df` and `p_value` of the test that all are zero.
 
         The p-values allow for the selection. Only `method: robust` has them.
         """
@@ -87,7 +87,7 @@ class Results:
 
     @property
     def proportional_hazards(self) -> pd.DataFrame:
-        """By column of a Cox model, the `df` and `p_value` of the test that its effect is constant.
+        """Each column of a Cox model has the `df` and `p_value` of a test of a constant effect.
 
         The p-values ignore the selection. The table is empty for the other families.
         """
@@ -95,7 +95,7 @@ class Results:
 
     @property
     def sites(self) -> pd.DataFrame:
-        """One row for each site: `rows` used, `rows_dropped` as incomplete, `bytes_sent`, etc.
+        """Each site has its `rows` used, `rows_dropped` as incomplete, `bytes_sent` and more.
 
         If the centre saw only totals, `rows` is NaN at each site used, and `nobs` has their sum.
         """
@@ -104,7 +104,7 @@ class Results:
 
     @property
     def characteristics(self) -> pd.DataFrame:
-        """By site, column and level: the `rows`, and a `count` and `percent` or a `mean` and `sd`.
+        """Each site, column and level has its `rows`, and `count` and `percent` or `mean` and `sd`.
 
         The site "(overall)" comes first, and pools those that gave the number. The level is empty
         for a column of numbers. What a site withheld is NaN. It is empty if the centre saw only
@@ -114,42 +114,42 @@ class Results:
 
     @property
     def study(self) -> Study:
-        """The study that was run, with its defaults filled in."""
+        """The study is as it was run, with its defaults filled in."""
         return self._record.study
 
     @property
     def dispersion(self) -> float | None:
-        """The dispersion that was used, fixed or estimated. None when nothing was selected."""
+        """The dispersion was fixed or estimated. It is None if nothing was selected."""
         return self._record.dispersion
 
     @property
     def rounds(self) -> int:
-        """The number of rounds of messages between the centre and the sites."""
+        """The centre and the sites exchanged so many rounds of messages."""
         return self._record.rounds
 
     @property
     def warnings(self) -> list[str]:
-        """The text of each warning about the data or the fit. `summary` shows them too."""
+        """These are the warnings about the data or the fit. `summary` shows them too."""
         return list(self._record.warnings)
 
     @property
     def nobs(self) -> int:
-        """The number of rows used, over all sites, whether held out of the selection or not."""
+        """So many rows were used over all the sites, whether held out of the selection or not."""
         return self._record.rows_used
 
     @property
     def params(self) -> pd.Series:
-        """The corrected estimates, by term."""
+        """These are the corrected estimates, by term."""
         return self.table["estimate"]
 
     @property
     def bse(self) -> pd.Series:
-        """The corrected estimates' standard errors, by term."""
+        """These are the corrected estimates' standard errors, by term."""
         return self.table["std_error"]
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error, by term.
+        """Each is a term's estimate over its standard error.
 
         `pvalues` are not always Wald's from these: the robust and window methods take their
         p-values and intervals from a law that is not normal.
@@ -158,7 +158,7 @@ class Results:
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values for a coefficient of zero, by term.
+        """These are the two-sided p-values for a coefficient of zero, by term.
 
         They allow for the selection, but not for testing several terms.
         """

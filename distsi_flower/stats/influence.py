@@ -1,4 +1,4 @@
-"""The influence of each of a site's rows, or clusters of rows, on the pooled fit. Runs at a site.
+"""A row's influence, or a cluster's, is how far it moves the pooled fit.
 
 The sum of their outer products is the site's share of the sandwich variance.
 """
@@ -14,7 +14,7 @@ from .sample import Sample
 
 
 class Influences:
-    """The influences at one site, on the terms of a model.
+    """Influences are those of one site's rows or clusters, on the terms of a model.
 
     Parameters
     ----------
@@ -53,21 +53,21 @@ class Influences:
             self._inflation = math.sqrt((units - 1) / (units - 2))
 
     def along(self, contrasts: Floats) -> Floats:
-        """Each unit's influence on each of `contrasts` (contrasts, terms): (units, contrasts)."""
+        """Return each unit's influence on each row of `contrasts`: (units, contrasts)."""
         return np.asarray((self._inflation * contrasts @ self._values).T)
 
     def covariance(self, terms: Sequence[int]) -> Floats:
-        """The site's share of the sandwich, on these terms."""
+        """Return the site's share of the sandwich, on these terms."""
         on_terms = self._values[list(terms)]
         return np.asarray(self._inflation**2 * (on_terms @ on_terms.T))
 
     def scores_times(self, k: int, whole: Sample, along: Floats) -> Floats:
-        """Σ r m' over part `k`'s units, for their scores r on `whole` and rows m of `along`."""
+        """Sum r m' over part `k`'s units, for their scores r on `whole` and rows m of `along`."""
         by_row = along[self._units[k]] if self._units else along
         return self._inflation * whole.scores_times(self._etas[k], by_row)
 
     def score_slopes(self, k: int, whole: Sample, along: Floats) -> Floats:
-        """How part `k`'s score moves with its share of each contrast: (contrasts, all columns).
+        """Say how part `k`'s score moves with its share of each contrast: (contrasts, columns).
 
         That is the regression of its units' scores on their influences `along` the contrasts, which
         are (units, contrasts). `whole` is the part with every column.
@@ -78,7 +78,7 @@ class Influences:
 
 
 def sums_by_label(values: Floats, labels: Indices) -> Floats:
-    """The sums of the rows of `values` that share a label. Each label up to the largest occurs."""
+    """Add up the rows of `values` that share a label. Each label up to the largest must occur."""
     order = np.argsort(labels, kind="stable")
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     return np.asarray(np.add.reduceat(values[order], starts))

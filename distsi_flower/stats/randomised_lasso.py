@@ -1,4 +1,4 @@
-"""One randomised Lasso on the sum of all the sites' scores at zero. Runs at the centre.
+"""The centre can run one randomised Lasso on the sum of all the sites' scores at zero.
 
 With g and H the summed score and information, it minimises ½ B'HB - (g + ω)'B + Σ λ|B|. The noise ω
 is normal with covariance κH, as the score of a held-out share of the rows would be. Every rank and
@@ -25,7 +25,7 @@ _NULL = 1e-9
 
 
 class RandomisedLasso:
-    """The Lasso on all the sites' rows, and what conditioning on its choice needs.
+    """A RandomisedLasso is fitted to all the sites' rows, and knows the chance of its choice.
 
     Parameters
     ----------
@@ -104,7 +104,7 @@ class RandomisedLasso:
         self.selected: Mask = (self._fit.coefficients != 0) & ~forced
 
     def chances(self, model: Indices, groups: Indices, slopes: Floats) -> Chances:
-        """The chance of the same choice of groups, had each contrast been z standard errors higher.
+        """Return the chance of the same groups, had each contrast been z standard errors higher.
 
         `slopes` are (contrasts, terms): how the score at zero moves with each, by standard error.
         """
@@ -129,12 +129,12 @@ class RandomisedLasso:
         return Chances(lower[:, None], upper[:, None], np.sqrt(self._kappa / squares)[:, None])
 
     def _whitened(self, scores: Floats) -> Floats:
-        """Coordinates in which H is the identity, for scores along the last axis."""
+        """Put the scores along the last axis in coordinates in which H is the identity."""
         return np.asarray((scores[..., self._varies] / self._sds) @ self._axes / self._roots)
 
 
 def _less_main_effects(information: Floats, main_effects: dict[int, Indices]) -> Floats:
-    """The matrix whose columns are the Lasso's terms, as combinations of the study's."""
+    """Return the matrix whose columns are the Lasso's terms, as combinations of the study's."""
     combinations = np.eye(len(information))
     for j, mains in main_effects.items():
         own = Factor(information[np.ix_(mains, mains)])
@@ -143,6 +143,6 @@ def _less_main_effects(information: Floats, main_effects: dict[int, Indices]) ->
 
 
 def _normal(key: str) -> float:
-    """By a hash, since NumPy does not promise the same random numbers in its next release."""
+    """Draw a normal by a hash, since NumPy's random numbers may change in its next release."""
     word = int.from_bytes(hashlib.shake_256(key.encode()).digest(8), "little")
     return float(ndtri(((word >> 12) + 0.5) / 2**52))

@@ -1,4 +1,4 @@
-"""A study: its keys, and how its file is read."""
+"""A study has these keys, and is read from a YAML file."""
 
 import os
 from pathlib import Path
@@ -33,7 +33,7 @@ _ROBUST_KEYS = (
 
 @with_keys_in_docstring
 class Study(ModelKeys):
-    """One analysis, fixed beforehand: its outcome, candidate columns, sites and settings.
+    """A Study is one analysis, fixed beforehand: its outcome, candidates, sites and settings.
 
     Read one from a file with `load_study`, or give the keys here. It cannot be changed afterwards.
 
@@ -85,12 +85,12 @@ class Study(ModelKeys):
 
     @property
     def is_joint(self) -> bool:
-        """Whether one Lasso runs on all the sites' rows."""
+        """A study is joint if one Lasso runs on all the sites' rows."""
         return self.uses("selection")
 
     @property
     def holdout_share(self) -> float:
-        """The share of each selecting site's rows that is held out."""
+        """Each selecting site holds out this share of its rows."""
         if self.holdout is not None:
             return self.holdout
         is_spared = self.holdout_sites and self.method != "robust"
@@ -98,7 +98,7 @@ class Study(ModelKeys):
 
     @property
     def scope(self) -> ApprovedStudy:
-        """All of the study that changes what a site computes, and so needs its approval."""
+        """The scope is all that changes what a site computes, and so needs its approval."""
         rule, is_robust = self.aggregation, self.method == "robust"
         return ApprovedStudy(
             task=self.task,

@@ -102,7 +102,7 @@ def decimals_of(mean: float, sd: float) -> int:
 
 
 def _mean_and_sd(cohort: Cohort, values: Floats) -> tuple[float, float] | None:
-    """Of the cohort's `values` that are not NaN. None if they would tell of too few patients."""
+    """Return the rounded mean and SD of the known `values`, unless they rest on too few."""
     rows, fewest = cohort.rows, cohort.table.policy.min_patients
     if (is_missing := np.isnan(values)).any():
         rows, values = rows[~is_missing], values[~is_missing]
@@ -119,7 +119,7 @@ def _mean_and_sd(cohort: Cohort, values: Floats) -> tuple[float, float] | None:
 
 
 def is_mostly_a_few(cohort: Cohort, rows: Indices, squares: Floats) -> bool:
-    """Whether two patients have over half of this sum, or it rests on under `min_patients`."""
+    """Say whether two patients have over half of this sum, or it rests on too few."""
     fewest, total = cohort.table.policy.min_patients, squares.sum()
     if fewest < 2 or not total:
         return False
@@ -132,7 +132,7 @@ def is_mostly_a_few(cohort: Cohort, rows: Indices, squares: Floats) -> bool:
 
 
 def has_a_rare_value(cohort: Cohort, rows: Indices, values: Floats) -> bool:
-    """Whether the values are so few that the mean and SD count them, and too few have one."""
+    """Say whether the values are so few that the mean and SD count them, and one is rare."""
     if len(set(values[:_MIN_PATIENTS].tolist())) > _FEW_VALUES:
         return False
     distinct, fewest = np.unique(values), cohort.table.policy.min_patients
