@@ -21,8 +21,7 @@ ANSWERING = {
     "clients": "client_app",
     "data": "catalogue clusters columns follow_up inclusion outcome patients patterns raw sources "
     "table",
-    "data.reading": "builder header long_codes note_rows numerals places recoding stored "
-    "summary_rows",
+    "data.reading": "builder header long_codes note_rows numerals recoding stored summary_rows",
     "federation": "certificates settings",
     "flower": "envelope run_config",
     "protocol": "approved_study description messages peers plan record released summaries sums "
@@ -36,7 +35,7 @@ ANSWERING = {
     "penalty risk_sets sample separation threads",
 }
 FOR_TEXT_FILES = {"data.reading": "delimited layout"}
-FOR_OTHER_FILES = {"data.reading": "frames sheet times typed workbook"}
+FOR_OTHER_FILES = {"data.reading": "frames typed workbook"}
 FOR_EACH_WORKBOOK = {"data.reading": "xlsx xls ods"}
 FOR_EACH_SUM = {
     "moments": {},

@@ -20,19 +20,9 @@ from distsi_flower.stats.arrays import Floats
 from ..raw import MAX_LINE_BYTES, RawTable
 from .builder import TableBuilder
 from .header import renamed
-from .layout import (
-    Layout,
-    check_line,
-    declared_encoding,
-    find_layout,
-    find_separator,
-    least_columns,
-    survey_text,
-)
+from .layout import Layout, find_layout
 from .stored import StoredTable
 
-_SAMPLE_CHARACTERS = 2**18
-_LINES_PAST_SAMPLE = 5
 _BLOCK_CHARACTERS = 2**21
 _CHARACTERS_AHEAD = 2**24
 
@@ -41,19 +31,12 @@ _CHARACTERS_PER_COLUMN = 1500
 
 
 def read_delimited(stored: StoredTable, options: DataFile, as_text: Collection[str]) -> RawTable:
-    # The width comes before the pass over the whole file, so that the pass can stop at a limit.
-    declared = declared_encoding(stored, options.encoding)
-    sample = _first_lines(stored, declared or "utf-8")
-    separator = find_separator(sample, options)
-    text = survey_text(stored, declared, least_columns(sample, separator))
-    if text.is_guessed:
-        sample = _first_lines(stored, text.encoding)
-    layout = find_layout(sample, separator, options)
+    layout = find_layout(stored, options)
     builder = TableBuilder(
-        renamed(layout.names, options), text.most_lines, layout.notation, as_text, layout.doubtful
+        renamed(layout.names, options), layout.most_lines, layout.notation, as_text, layout.doubtful
     )
     rows = 0
-    with io.TextIOWrapper(stored.open(), encoding=text.encoding) as file:
+    with io.TextIOWrapper(stored.open(), encoding=layout.encoding) as file:
         for _ in range(layout.header_lines):
             file.readline()
         for block in _parsed_ahead(_blocks(file, len(layout.names)), layout, builder):
@@ -61,20 +44,9 @@ def read_delimited(stored: StoredTable, options: DataFile, as_text: Collection[s
             for j, cells in block.texts.items():
                 builder.add(j, rows, cells)
             rows += len(block.numbers)
-    table = replace(builder.table(rows), is_guessed=text.is_guessed)
+    table = replace(builder.table(rows), is_guessed=layout.is_guessed)
     _refuse_swallowed_rows(table, layout.separator)
     return _without_empty_rows(table)
-
-
-def _first_lines(stored: StoredTable, encoding: str) -> list[str]:
-    with io.TextIOWrapper(stored.open(), encoding=encoding, errors="replace") as file:
-        lines = io.StringIO(file.read(_SAMPLE_CHARACTERS)).readlines()
-        if lines and not lines[-1].endswith("\n"):
-            lines[-1] += file.readline(MAX_LINE_BYTES + 1)
-        lines += (file.readline(MAX_LINE_BYTES + 1) for _ in range(_LINES_PAST_SAMPLE))
-    for line in lines:
-        check_line(len(line.removesuffix("\n")))
-    return [line.lstrip("\ufeff") for line in lines if line]
 
 
 def _blocks(file: TextIO, columns: int) -> Iterator[bytes]:

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -17,8 +18,11 @@ from distsi_flower.settings.files import DataFile
 from distsi_flower.spelling import marked_encoding
 
 from .header import ROWS_TO_JUDGE_BY, find_header
-from .numerals import Notation, find_notation, has_thousands
+from .numerals import Notation, find_notation
 from .stored import StoredTable
+
+_SAMPLE_CHARACTERS = 2**18
+_LINES_PAST_SAMPLE = 5
 
 # In order of preference: with decimal commas, a comma also splits each line evenly.
 _SEPARATORS = "\t;|,"
@@ -44,15 +48,48 @@ _NOT_WESTERN = re.compile(
 class Layout:
     """A Layout says how to parse the rows after `header_lines`. An unnamed column is called ""."""
 
+    encoding: str
+    is_guessed: bool
+    most_lines: int
     separator: str
     names: list[str]
     header_lines: int
     notation: Notation
-    doubtful: frozenset[int]
+    doubtful: set[int]
     """In these columns, the decimal mark seems to separate thousands."""
 
 
-def find_separator(lines: Sequence[str], options: DataFile) -> str:
+def find_layout(stored: StoredTable, options: DataFile) -> Layout:
+    # The width comes before the pass over the whole file, so that the pass can stop at a limit.
+    declared = _declared_encoding(stored, options.encoding)
+    lines = _first_lines(stored, declared or "utf-8")
+    separator = _find_separator(lines, options)
+    encoding, most_lines = _survey(stored, declared, _least_columns(lines, separator))
+    if is_guessed := not declared and encoding == _GUESS:
+        lines = _first_lines(stored, encoding)
+    if lines and _DECLARATION.fullmatch(lines[0]):
+        lines[0] = "\n"
+    records = list(_records(lines, separator))
+    rows = [row for row, _ in records]
+    header = find_header(rows, options.header_row)
+    body, start = [row for row in rows[header + 1 :] if any(row)], records[header][1]
+    names = _names(rows[header], body, lines[start:])
+    notation, doubtful = find_notation(zip_longest(*body, fillvalue=""), separator, options.decimal)
+    return Layout(encoding, is_guessed, most_lines, separator, names, start, notation, doubtful)
+
+
+def _first_lines(stored: StoredTable, encoding: str) -> list[str]:
+    with io.TextIOWrapper(stored.open(), encoding=encoding, errors="replace") as file:
+        lines = io.StringIO(file.read(_SAMPLE_CHARACTERS)).readlines()
+        if lines and not lines[-1].endswith("\n"):
+            lines[-1] += file.readline(MAX_LINE_BYTES + 1)
+        lines += (file.readline(MAX_LINE_BYTES + 1) for _ in range(_LINES_PAST_SAMPLE))
+    for line in lines:
+        _check_line(len(line.removesuffix("\n")))
+    return [line.lstrip("\ufeff") for line in lines if line]
+
+
+def _find_separator(lines: Sequence[str], options: DataFile) -> str:
     declared = _DECLARATION.fullmatch(lines[0]) if lines else None
     if stated := options.separator or (declared and declared[1]):
         return stated
@@ -72,7 +109,7 @@ def find_separator(lines: Sequence[str], options: DataFile) -> str:
     return max(present, key=evenly_split)
 
 
-def least_columns(lines: Sequence[str], separator: str) -> int:
+def _least_columns(lines: Sequence[str], separator: str) -> int:
     """Return how many fields most of the first rows have at the least, and refuse too many."""
     check_shape(0, max((line.count(separator) + 1 for line in lines), default=0))
     rows = islice(csv.reader(lines, delimiter=separator), ROWS_TO_JUDGE_BY)
@@ -81,36 +118,23 @@ def least_columns(lines: Sequence[str], separator: str) -> int:
     return 1
 
 
-def find_layout(lines: Sequence[str], separator: str, options: DataFile) -> Layout:
-    if lines and _DECLARATION.fullmatch(lines[0]):
-        lines = ["\n", *lines[1:]]
-    records = list(_records(lines, separator))
-    rows = [row for row, _ in records]
-    header = find_header(rows, options.header_row)
-    names, body = rows[header], [row for row in rows[header + 1 :] if any(row)]
+def _names(names: list[str], body: list[list[str]], lines_below: Sequence[str]) -> list[str]:
+    """Return the header's names, with one for each field of the rows."""
     if len(names) < 2:
         raise InputError(
             "The file has only one column: no comma, semicolon, tab or bar divides its lines. "
             "State `separator`, or export it again as CSV."
         )
     # Some programs end each row, or the header alone, with one separator too many.
-    if body and all(len(row) == len(names) + 1 and not row[-1] for row in body):
-        names = [*names, ""]
-    elif body and not names[-1] and all(len(row) == len(names) - 1 for row in body):
-        names = names[:-1]
-    elif body and all(len(row) == len(names) + 1 for row in body):
-        _require_row_names(names, body, lines[records[header][1]])
-        names = ["", *names]
-    if options.decimal:
-        notation = Notation(options.decimal, has_stated=True)
-        return Layout(separator, names, records[header][1], notation, frozenset())
-    columns = list(zip_longest(*body, fillvalue=""))
-    notation = find_notation(columns, separator)
-    mark = notation.decimal
-    doubtful = frozenset(
-        j for j, cells in enumerate(columns) if mark and has_thousands(cells, mark)
-    )
-    return Layout(separator, names, records[header][1], notation, doubtful)
+    extra = {len(row) - len(names) for row in body}
+    if extra == {-1} and not names[-1]:
+        return names[:-1]
+    if extra != {1}:
+        return names
+    if not any(row[-1] for row in body):
+        return [*names, ""]
+    _require_row_names(names, body, lines_below[0])
+    return ["", *names]
 
 
 def _require_row_names(names: list[str], body: list[list[str]], first_line: str) -> None:
@@ -148,14 +172,7 @@ def _records(lines: Sequence[str], separator: str) -> Iterator[tuple[list[str], 
             yield [cell.strip() for cell in row], reader.line_num
 
 
-@dataclass(frozen=True)
-class TextFile:
-    encoding: str
-    is_guessed: bool
-    most_lines: int
-
-
-def declared_encoding(stored: StoredTable, stated: str | None) -> str | None:
+def _declared_encoding(stored: StoredTable, stated: str | None) -> str | None:
     """Return the encoding that the file's first bytes settle, or else the `stated` one."""
     with stored.open() as file:
         start = file.read(4096)
@@ -168,11 +185,11 @@ def declared_encoding(stored: StoredTable, stated: str | None) -> str | None:
     return encoding
 
 
-def survey_text(stored: StoredTable, encoding: str | None, columns: int) -> TextFile:
+def _survey(stored: StoredTable, encoding: str | None, columns: int) -> tuple[str, int]:
     """Find the encoding and count the lines. Stop once a line or the table passes a limit."""
     try:
         likely = encoding or "utf-8"
-        return TextFile(likely, False, _count_lines(stored, likely, columns))
+        return likely, _count_lines(stored, likely, columns)
     except UnicodeError:
         if encoding:
             raise InputError(
@@ -186,10 +203,10 @@ def survey_text(stored: StoredTable, encoding: str | None, columns: int) -> Text
                 "The file is not UTF-8, and its code page cannot be told for certain. State it, "
                 "as in `{file: data.csv, encoding: cp1250}`, or save the file as UTF-8."
             )
-    return TextFile(_GUESS, True, lines)
+    return _GUESS, lines
 
 
-def check_line(length: int) -> None:
+def _check_line(length: int) -> None:
     if length > MAX_LINE_BYTES:
         raise InputError(
             f"A line of the file is over the limit of {MAX_LINE_BYTES >> 20} MB. Check that it is "
@@ -203,7 +220,7 @@ def _count_lines(stored: StoredTable, encoding: str, columns: int) -> int:
     # No block is longer than a line may be, so only a line that runs on from one can be too long.
     for block in stored.blocks():
         firsts = [at for end in b"\n\r" if (at := block.find(end)) >= 0]
-        check_line(unended + min(firsts, default=len(block)))
+        _check_line(unended + min(firsts, default=len(block)))
         last = max(map(block.rfind, b"\n\r"))
         unended = len(block) - last - 1 + (0 if firsts else unended)
         text = decoder.decode(block)

@@ -41,8 +41,17 @@ class Notation:
         return np.asarray(numerals.cast(pa.float64()).to_numpy(zero_copy_only=False))
 
 
-def find_notation(columns: Iterable[Iterable[str]], separator: str) -> Notation:
-    """Find the decimal mark that most columns show beyond doubt, as `1,5` does but not `1,234`."""
+def find_notation(
+    sample: Iterable[Sequence[str]], separator: str, stated: str | None
+) -> tuple[Notation, set[int]]:
+    """Return a text file's notation, and the columns in which its mark separates thousands.
+
+    Unless `stated`, it is the mark that most columns show beyond doubt, as `1,5` does but not
+    `1,234`.
+    """
+    if stated:
+        return Notation(stated, has_stated=True), set()
+    columns = list(sample)
     votes = {".": 0, ",": 0}
     has_doubt = separator == ";"
     for column in columns:
@@ -55,11 +64,12 @@ def find_notation(columns: Iterable[Iterable[str]], separator: str) -> Notation:
                 break
             has_doubt |= separator != ","
     if has_doubt and not any(votes.values()):
-        return Notation(None)
-    return Notation(max(votes, key=votes.__getitem__))
+        return Notation(None), set()
+    mark = max(votes, key=votes.__getitem__)
+    return Notation(mark), {j for j, cells in enumerate(columns) if _has_thousands(cells, mark)}
 
 
-def has_thousands(cells: Sequence[str], mark: str) -> bool:
+def _has_thousands(cells: Sequence[str], mark: str) -> bool:
     """Say whether a column reads as 980, 1.720 and 3.250 do, whatever the other columns show.
 
     A program that writes decimals pads every number with zeros, or none.
@@ -84,7 +94,7 @@ def doubtful_text_columns(columns: Mapping[int, Sequence[object]]) -> set[int]:
         for cell in texts[j]
     )
     cells = {j: list(map(label_of, columns[j])) for j in in_doubt}
-    judge = has_thousands if is_settled else _is_in_doubt
+    judge = _has_thousands if is_settled else _is_in_doubt
     return {j for j in in_doubt if judge(cells[j], ".")}
 
 

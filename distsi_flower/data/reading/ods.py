@@ -15,7 +15,7 @@ from python_calamine import CalamineError, CalamineWorkbook, PasswordError, Shee
 
 from distsi_flower.errors import InputError
 
-from .sheet import HAS_PASSWORD, Gap, Sheet
+from .workbook import HAS_PASSWORD, Gap, Sheet
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"

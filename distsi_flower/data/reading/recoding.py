@@ -82,9 +82,8 @@ def _recode(table: RawTable, j: int, new: Mapping[str, str | None], *, is_text: 
         table = replace(table, codes=table.codes | {j: table.codes[j].without(is_recoded)})
     if _matched(matches) < len(new):
         table = replace(table, unmatched=table.unmatched | {j})
-    return replace(
-        table, texts={i: each for i, each in (table.texts | {j: texts}).items() if each.labels}
-    )
+    filled = {i: each for i, each in (table.texts | {j: texts}).items() if each.labels}
+    return replace(table, texts=filled)
 
 
 def _match_cells(old: list[str], numbers: Floats, texts: Labels, hidden: Labels | None) -> Indices:

@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, cast
@@ -78,11 +78,6 @@ class StoredTable:
                 check_size(unpacked, self.size)
                 yield block
 
-    def unpacked(self) -> "StoredTable":
-        """Unpack into memory, for a reader that seeks, so that no copy of the rows is on disk."""
-        content = b"".join(self.blocks())
-        return StoredTable(self.kind, partial(io.BytesIO, content), self.size)
-
 
 def stored_table(path: Path) -> StoredTable:
     size = path.stat().st_size
@@ -104,10 +99,10 @@ def _identify(open_: Callable[[], IO[bytes]], size: int, *, is_packed: bool = Fa
     stored = StoredTable(kind, open_, size)
     if kind == "text":
         _refuse_other_formats(start)
-        return stored
-    if is_packed:
-        stored = stored.unpacked()
-    return StoredTable(_kind_of_zip(stored), stored.open, size) if kind == "zip" else stored
+    elif is_packed:
+        # The reader seeks. It does so in memory, so that no copy of the rows is on disk.
+        stored = replace(stored, open=partial(io.BytesIO, b"".join(stored.blocks())))
+    return replace(stored, kind=_kind_of_zip(stored)) if kind == "zip" else stored
 
 
 def _refuse_other_formats(start: bytes) -> None:

@@ -9,11 +9,11 @@ look odd.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from distsi_flower.stats.arrays import Floats, Indices, Mask
 
 from ..columns import IF_NO_SUMMARY
 from ..raw import RawTable, StorageFault
-from .places import cells_of, name_rows
+from .note_rows import cells_of, name_rows
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?|gesamt|mean|average", re.IGNORECASE)
 
@@ -55,15 +55,7 @@ _MAX_DIGITS_FOR_LOOKS = 3
 _EMPTY, _NUMBER, _LABEL = 0, 1, 2
 _KINDS = 6
 
-_STATISTICS: tuple[Callable[[Floats], Any], ...] = (
-    np.mean,
-    len,
-    np.min,
-    np.max,
-    np.std,
-    partial(np.std, ddof=1),
-    np.median,
-)
+_STATISTICS = (np.mean, len, np.min, np.max, np.std, partial(np.std, ddof=1), np.median)
 
 
 def screened_for_summaries(table: RawTable) -> RawTable:
@@ -149,7 +141,7 @@ class _Search:
 
     def __init__(self, table: RawTable) -> None:
         self._table, self._n = table, table.rows
-        self._ends, self._sample = _ends_and_sample(table.rows)
+        self._sample = _sample_rows(table.rows)
         self._x = table.numbers.T[_telling_columns(table, self._sample)]
         self._is_known = np.isfinite(self._x)
         self._x[~self._is_known] = np.nan
@@ -165,7 +157,7 @@ class _Search:
         if not self._x.size:
             return set()
         n, largest = self._n, Counter(self._x.argmax(axis=1).tolist())
-        is_odd = self._ends.copy()
+        is_odd = (self._sample < _END_ROWS) | (self._sample >= n - _END_ROWS)
         is_odd[np.argsort(-self._looks, kind="stable")[:_ODD_ROWS]] = True
         odd = self._sample[is_odd & (self._looks > 0)].tolist()
         waiting = {0, 1, n - 2, n - 1, *(row for row in largest if largest[row] > 1), *odd}
@@ -240,10 +232,8 @@ class _Search:
         for step, count in ((-1, min(reach, row)), (1, min(reach, n - 1 - row))):
             if count < 2:
                 continue
-            sums, counts = (
-                each[:, row + step :: step][screened, :count].cumsum(axis=1)
-                for each in (self._x, self._is_known)
-            )
+            sums = self._x[:, row + step :: step][screened, :count].cumsum(axis=1)
+            counts = self._is_known[:, row + step :: step][screened, :count].cumsum(axis=1)
             fits = candidate.fits(sums, counts)
             lasts = 1 + np.flatnonzero(fits[1:])
             for last in sorted(lasts.tolist(), key=lambda last: -fits[last])[:_RUNS_TRIED]:
@@ -300,16 +290,13 @@ def _oddness(table: RawTable, rows: Indices) -> Floats:
         return np.zeros(len(rows))
     kinds = _kinds(table, rows, has_no_number)
     kinds = kinds[:, np.any(kinds != kinds[0], axis=0)]
-    if not kinds.size:
-        return np.zeros(len(rows))
     shares = np.ones(kinds.shape)
     for kind in range(_KINDS):
         shares = np.where(kinds == kind, np.mean(kinds == kind, axis=0), shares)
     digits = np.where(shares <= _COMMONEST_ODDITY, -np.log10(shares), 0)
     # A patient's gaps tend to come together, so only the oddest gap and the oddest label count.
-    gap, label = (
-        digits.max(axis=1, initial=0, where=is_so) for is_so in (kinds == _EMPTY, kinds >= _LABEL)
-    )
+    gap = digits.max(axis=1, initial=0, where=kinds == _EMPTY)
+    label = digits.max(axis=1, initial=0, where=kinds >= _LABEL)
     return np.asarray(np.minimum(gap + label, _MAX_DIGITS_FOR_LOOKS))
 
 
@@ -325,13 +312,12 @@ def _kinds(table: RawTable, rows: Indices, has_no_number: Mask) -> Indices:
     return kinds
 
 
-def _ends_and_sample(rows: int) -> tuple[Mask, Indices]:
-    """Sample rows from all over the table. Return a mask of those near an end, and the rows."""
+def _sample_rows(rows: int) -> Indices:
+    """Return rows from all over the table, with all of those near an end."""
     is_sampled = np.zeros(rows, dtype=bool)
     is_sampled[:_END_ROWS] = is_sampled[-_END_ROWS:] = True
     is_sampled[np.linspace(0, rows - 1, min(rows, _SAMPLE_ROWS)).round().astype(int)] = True
-    sample = np.flatnonzero(is_sampled)
-    return (sample < _END_ROWS) | (sample >= rows - _END_ROWS), sample
+    return np.flatnonzero(is_sampled)
 
 
 def _telling_columns(table: RawTable, sample: Indices) -> list[int]:

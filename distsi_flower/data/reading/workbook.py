@@ -1,8 +1,9 @@
-"""This module finds the table in a workbook of any format."""
+"""This module finds the table in a workbook, whose format's reader gives it each `Sheet`."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -12,13 +13,35 @@ from distsi_flower.spelling import fold, label_of
 
 from ..raw import StorageFault, check_shape
 from .header import ROWS_TO_JUDGE_BY, find_header
-from .sheet import Gap, Sheet
 from .stored import StoredTable
 
 Rows = list[list[object]]
 
+HAS_PASSWORD = "The workbook has a password. Save a copy without one."
+
 # So many rows of nothing but formulas may be totals, which are no loss.
 _MAX_ROWS_OF_FORMULAS = 8
+
+
+class Gap(NamedTuple):
+    """A Gap is a block of cells that show something but store no value. Places count from 0."""
+
+    fault: StorageFault
+    rows: range
+    columns: range
+
+    @classmethod
+    def uncomputed(cls, row: int, column: int) -> "Gap":
+        return cls("uncomputed", range(row, row + 1), range(column, column + 1))
+
+
+class Sheet(NamedTuple):
+    """A Sheet reads its `rows`, from its first cell, and its `gaps` only when they are called."""
+
+    title: str
+    is_visible: bool
+    rows: Callable[[], Iterable[Sequence[object]]]
+    gaps: Callable[[], Iterable[Gap]]
 
 
 class SheetError(DataError):

@@ -12,7 +12,7 @@ import xlrd
 
 from distsi_flower.errors import InputError
 
-from .sheet import HAS_PASSWORD, Gap, Sheet
+from .workbook import HAS_PASSWORD, Gap, Sheet
 
 # An xlsx workbook with a password is wrapped in the old format, under this name.
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")

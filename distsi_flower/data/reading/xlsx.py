@@ -10,7 +10,7 @@ from typing import IO, Any
 import openpyxl
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
-from .sheet import Gap, Sheet
+from .workbook import Gap, Sheet
 
 _BLOCK_BYTES = 2**22
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
