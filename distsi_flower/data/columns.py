@@ -1,13 +1,14 @@
-"""A study reads each column as numbers or labels, and finds its missing cells and faults."""
+"""A study finds its columns, and reads each as numbers or labels, with its gaps and faults."""
 
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from distsi_flower.errors import DataError
-from distsi_flower.phrases import quoted
+from distsi_flower.errors import DataError, InputError
+from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import Notice
 from distsi_flower.settings.model_keys import Task
 from distsi_flower.settings.policy import Policy
@@ -15,7 +16,6 @@ from distsi_flower.spelling import LevelKey, fold, label_of, level_key
 from distsi_flower.stats.arrays import Floats, Mask
 
 from . import patterns
-from .catalogue import Catalogue
 from .patterns import MARKERS, NO, PROGRAM_MARKERS, YES
 from .raw import Labels, RawTable, StorageFault
 
@@ -25,6 +25,7 @@ Fault = Literal[
 
 LARGEST_NUMBER = 1e100
 _EXAMPLES = 5
+_OUTCOME_KEYS = ("outcome", "time", "entry")
 
 
 @dataclass
@@ -38,19 +39,10 @@ class Column:
     evidence: str = ""
 
 
-def interpret(
-    numbers: Floats,
-    texts: Labels | None,
-    markers: Collection[str],
-    key: LevelKey,
-    *,
-    as_labels: bool,
-) -> Column:
-    """Read cells as a Column. `markers` are its `missing_values`, and `key` matches labels."""
-    numbers, texts = _without(markers, numbers, texts, key)
-    no_number = np.isnan(numbers)
+def _interpret(numbers: Floats, texts: Labels | None, key: LevelKey, *, as_labels: bool) -> Column:
     if as_labels:
         return _labelled(numbers, texts, key)
+    no_number = np.isnan(numbers)
     if np.any(huge := np.abs(numbers) > LARGEST_NUMBER):
         return Column(no_number, fault="huge", evidence=f"row {huge.argmax() + 1}")
     if texts is None or not texts.labels:
@@ -114,21 +106,9 @@ def _differ_in_case(label: str, other: str) -> bool:
 
 def _labelled(numbers: Floats, texts: Labels | None, key: LevelKey) -> Column:
     labels, notices = labels_of(numbers, texts, key)
-    column = Column(labels.codes < 0, labels, notices)
     if any(fold(label) in MARKERS for label in labels.labels[:1000]):
-        column.notices.append("marker_as_level")
-    return column
-
-
-def _without(
-    markers: Collection[str], numbers: Floats, texts: Labels | None, key: LevelKey
-) -> tuple[Floats, Labels | None]:
-    for marker in markers:
-        numbers = np.where(holds(numbers, marker), np.nan, numbers)
-    if texts and markers:
-        keys = set(map(key, markers))
-        texts = texts.only([key(label) not in keys for label in texts.labels])
-    return numbers, texts
+        notices.append("marker_as_level")
+    return Column(labels.codes < 0, labels, notices)
 
 
 def _why_not_labels(words: Labels, *, numbers: int) -> Fault | None:
@@ -151,37 +131,88 @@ def _examples(texts: Labels) -> str:
     )
 
 
+class Catalogue:
+    """A Catalogue lists the columns that the policy allows. To the study, no other column exists.
+
+    `positions` and `repeated` go by `fold`.
+    """
+
+    def __init__(self, table: RawTable, policy: Policy) -> None:
+        self._names = table.names
+        self._allowed = None if policy.columns is None else set(map(fold, policy.columns))
+        outcomes = policy.columns if policy.outcomes is None else policy.outcomes
+        self._outcomes = None if outcomes is None else set(map(fold, outcomes))
+        keys = list(map(fold, table.names))
+        self._all = {key: j for j, key in enumerate(keys) if key}
+        self.positions = self._among(self._allowed)
+        self.repeated = {key for key, count in Counter(keys).items() if count > 1}
+
+    def find(self, name: str, key: str) -> int:
+        """Return the position of a column that the study names under `key`."""
+        allowed = self._outcomes if key in _OUTCOME_KEYS else self._allowed
+        if allowed is not None and fold(name) not in allowed:
+            raise InputError(
+                f"The site's policy does not allow {name!r} under `{key}`. Change `{key}`, or ask "
+                "the site's data manager."
+            )
+        if fold(name) not in self._all:
+            near = suggestion(name, (self._names[j] for j in self._among(allowed).values()))
+            remedy = "" if near else " If the file's header was misjudged, state `header_row`."
+            raise DataError(
+                f"There is no column {name!r}, which `{key}` names.{near} Correct `{key}`, or give "
+                f"the site's own name for it under `rename`.{remedy}",
+                detail=f"The columns are {list(self._names[:200])}.",
+            )
+        return self._all[fold(name)]
+
+    def position_of(self, name: str) -> int:
+        """Return the position of a column that `find` has accepted already."""
+        return self._all[fold(name)]
+
+    def _among(self, allowed: set[str] | None) -> dict[str, int]:
+        return {key: j for key, j in self._all.items() if allowed is None or key in allowed}
+
+
 class ColumnReader:
+    """A ColumnReader reads the columns of a `table` for one `task`, under the site's `policy`."""
+
     def __init__(self, table: RawTable, task: Task, policy: Policy) -> None:
+        self.table, self.task, self.policy = table, task, policy
         self.catalogue = Catalogue(table, policy)
-        self._table = table
-        self._task = task
         self._markers = task.missing_markers()
 
+    def numbers(self, name: str) -> Floats:
+        """Return the numbers of a column that the catalogue has found."""
+        return self.table.numbers[:, self.catalogue.position_of(name)]
+
     def read(self, j: int, *, as_labels: bool) -> Column:
-        table, key = self._table, fold(self._table.names[j])
+        table, key = self.table, fold(self.table.names[j])
         if key in self.catalogue.repeated:
             return Column(np.zeros(table.rows, dtype=bool), fault="twice", evidence="it repeats")
         if fault := table.faults.get(j):
             evidence = "see its last row" if fault == "total" else "the file lacks its values"
             return Column(~table.is_filled(j), fault=fault, evidence=evidence)
-        if j in table.respelled and key in map(fold, self._task.exact_levels):
+        if j in table.respelled and key in map(fold, self.task.exact_levels):
             return Column(~table.is_filled(j), fault="respelled", evidence="see its `recode`")
         markers = self._markers[None] + self._markers.get(key, ())
         # Markers stand for what the file holds: a number before `multiply`, or a label's code.
         numbers, texts = table.unscaled.get(j, table.numbers[:, j]), table.texts.get(j)
         if texts and j in table.codes:
             texts = texts.without(table.coded_as(j, markers))
-        column = interpret(
-            numbers, texts, markers, self._task.level_key_of(key), as_labels=as_labels
-        )
+        for marker in markers:
+            numbers = np.where(holds(numbers, marker), np.nan, numbers)
+        level = self.task.level_key_of(key)
+        if texts and markers:
+            missing = set(map(level, markers))
+            texts = texts.only([level(label) not in missing for label in texts.labels])
+        column = _interpret(numbers, texts, level, as_labels=as_labels)
         if column.labels and j in table.unscaled:
             return Column(column.missing, fault="multiplied", evidence=quoted(column.labels.labels))
         return column
 
     def marked(self, j: int, marker: str) -> Mask:
         """Mark the rows of a column that one of the study's `missing_values` matches."""
-        table, key = self._table, self._task.level_key_of(self._table.names[j])
+        table, key = self.table, self.task.level_key_of(self.table.names[j])
         numbers = table.unscaled.get(j, table.numbers[:, j])
         rows = holds(numbers, marker) | table.coded_as(j, [marker])
         if texts := table.texts.get(j):
@@ -193,15 +224,15 @@ class ColumnReader:
 
         Most columns are, and one pass over all of them is far quicker than one pass over each.
         """
-        numbers = self._table.numbers
+        numbers = self.table.numbers
         if self._markers[None] or not len(numbers):
-            return [False] * len(self._table.names)
+            return [False] * len(self.table.names)
         is_plain = np.vecdot(numbers.T, numbers.T) <= LARGEST_NUMBER**2
         is_plain[is_plain] = np.any(numbers[:8, is_plain] % 1 != 0, axis=0)
         special = self._markers.keys() | self.catalogue.repeated
         return [
             plain and fold(name) not in special
-            for plain, name in zip(is_plain.tolist(), self._table.names, strict=True)
+            for plain, name in zip(is_plain.tolist(), self.table.names, strict=True)
         ]
 
 
@@ -259,13 +290,11 @@ _CAUSES: dict[Fault, str] = {
 
 def raise_faults(columns: Mapping[str, Column]) -> None:
     faulty = {name: column for name, column in columns.items() if column.fault}
-    if faulty:
-        causes = [
-            cause.format(quoted(names))
-            for fault, cause in _CAUSES.items()
-            if (names := [name for name in faulty if faulty[name].fault == fault])
-        ]
-        details = [f"Column {name!r}: {column.evidence}." for name, column in faulty.items()]
-        raise DataError(
-            " ".join(causes), detail="\n".join(["Rows count from the header.", *details])
-        )
+    causes = [
+        cause.format(quoted(names))
+        for fault, cause in _CAUSES.items()
+        if (names := [name for name in faulty if faulty[name].fault == fault])
+    ]
+    if causes:
+        details = (f"\nColumn {name!r}: {column.evidence}." for name, column in faulty.items())
+        raise DataError(" ".join(causes), detail="Rows count from the header." + "".join(details))

@@ -34,12 +34,11 @@ class Inclusion:
 
     def __init__(self, file: RawTable, task: Task, policy: Policy) -> None:
         self.file, self.reader = file, ColumnReader(file, task, policy)
-        self._task = task
         self.conditions = {name: self._test(name, each) for name, each in task.where.items()}
         self.is_kept: Mask = np.all([each.is_met for each in self.conditions.values()], axis=0)
 
     def _test(self, name: str, condition: Condition) -> Verdicts:
-        if fold(name) == fold(self._task.cluster or ""):
+        if fold(name) == fold(self.reader.task.cluster or ""):
             raise InputError(
                 f"`where` names {name!r}, which identifies patients. Use another column."
             )
@@ -68,12 +67,10 @@ class Inclusion:
         low = -np.inf if condition.min is None else condition.min
         high = np.inf if condition.max is None else condition.max
         # So that a bound of 0.3 holds 0.3 as single precision, or `multiply`, has rounded it.
-        low, high = (
-            bound
-            if bound.is_integer() and j not in self.file.unscaled
-            else bound + slack * abs(bound)
-            for bound, slack in ((low, -1e-7), (high, 1e-7))
-        )
+        if not low.is_integer() or j in self.file.unscaled:
+            low -= 1e-7 * abs(low)
+        if not high.is_integer() or j in self.file.unscaled:
+            high += 1e-7 * abs(high)
         values = self.file.numbers[:, j]
         return (low <= values) & (values <= high), column.missing.copy()
 
@@ -84,7 +81,7 @@ class Inclusion:
         column = self.reader.read(j, as_labels=True)
         raise_faults({name: column})
         assert column.labels
-        key = self._task.level_key_of(name)
+        key = self.reader.task.level_key_of(name)
         known = column.labels.dropping(PROGRAM_MARKERS - set(map(fold, levels)))
         keys = list(map(key, known.labels))
         synonyms = yes_no_groups([keys, list(map(key, levels))])

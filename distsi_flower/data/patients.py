@@ -4,14 +4,23 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from distsi_flower.errors import InputError
+from distsi_flower.protocol.description import Notice
+from distsi_flower.settings.model_keys import Task
+from distsi_flower.settings.policy import Policy
+from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 
-from .patterns import are_serial_codes, is_named_as_identifier, is_named_as_patient
+from . import patterns
+from .columns import Column, ColumnReader
+from .patterns import MARKERS, is_named_as_identifier, is_named_as_patient
 from .raw import Labels, RawTable
 
 # Equal rows are taken for copies when a row has less than this chance of a twin by coincidence.
 _COINCIDENCE = 0.01
 _MAX_COPIES = 10
+
+_NO_IDENTIFIER = MARKERS | {"none", "unknown"}
 
 
 class Patients:
@@ -52,9 +61,7 @@ class Patients:
         ids = self.ids[rows]
         if values is not None:
             return np.sort(np.unique(_pairs(ids, values), return_index=True)[1])
-        firsts = np.full(len(self.ids) + 1, len(rows))
-        np.minimum.at(firsts, ids, places)
-        return np.flatnonzero(firsts[ids] == places)
+        return np.flatnonzero(_first_places(ids, len(self.ids)) == places)
 
     def once(self, rows: Indices) -> Indices:
         """Return the first of these rows for each patient."""
@@ -106,6 +113,56 @@ class Patients:
         return is_among
 
 
+def cluster_column(raw: RawTable, task: Task, policy: Policy, name: str) -> Column:
+    """Read the identifiers as labels, which match as levels do. A row that has none is missing.
+
+    The `missing_values` of every column do not apply, since 99 is an identifier like any other.
+    """
+    markers = task.missing_markers().get(fold(name), ())
+    if not all(map(_stands_for_nobody, markers)):
+        # Or a study could drop one patient by name, and subtract its sums from another's.
+        raise InputError(
+            f"For {name!r}, which `cluster` names, `missing_values` may list only the usual codes, "
+            "such as 0, -1 or 999. A site can blank any other with `recode`, as in "
+            "`recode: {id: {X000: null}}`."
+        )
+    reader = ColumnReader(raw, task.model_copy(update={"missing_values": {name: markers}}), policy)
+    column = reader.read(reader.catalogue.find(name, "cluster"), as_labels=True)
+    if not column.labels:
+        return column
+    known = column.labels.only(
+        [label.casefold() not in _NO_IDENTIFIER for label in column.labels.labels]
+    )
+    notices: list[Notice] = [each for each in column.notices if each != "marker_as_level"]
+    if len(known.labels) < len(column.labels.labels):
+        notices.append("read_as_missing")
+    return Column(known.codes < 0, known, notices)
+
+
+def first_rows(column: Column) -> Indices | None:
+    """Return for each row the first that has its identifier, or -1, and keep no identifier."""
+    if not column.labels:
+        return None
+    codes = column.labels.codes
+    return np.where(codes < 0, -1, _first_places(codes, len(column.labels.labels)))
+
+
+def once_if_fixed(values: Floats, clusters: Indices) -> Floats:
+    """Return one value per patient if the `values` are constant within patients, else all."""
+    own = np.zeros(clusters.max(initial=0) + 2)
+    own[clusters] = values
+    is_fixed = np.all((own[clusters] == values) | (clusters < 0))
+    return own[np.flatnonzero(np.bincount(clusters + 1)[1:])] if is_fixed else values
+
+
+def _stands_for_nobody(marker: str) -> bool:
+    try:
+        number = float(marker)
+    except ValueError:
+        return fold(marker) in _NO_IDENTIFIER
+    return number == 0 or patterns.is_usual_missing_code(number) or fold(marker) in MARKERS
+
+
 def first_equal_rows(table: RawTable, columns: Sequence[int]) -> Indices:
     """Return for each row the first row that equals it on these columns."""
     rows, groups = np.arange(table.rows), np.zeros(table.rows, dtype=np.intp)
@@ -134,7 +191,9 @@ def repeated_identifiers(table: RawTable, among: Indices, columns: Iterable[int]
     found = []
     for j in columns:
         name, texts = table.names[j], table.texts.get(j)
-        is_code = is_named_as_identifier(name) or (texts and are_serial_codes(texts.labels))
+        is_code = is_named_as_identifier(name) or (
+            texts and patterns.are_serial_codes(texts.labels)
+        )
         if is_code or is_named_as_patient(name):
             rows = among[table.is_filled(j)[among]]
             distinct = len(np.unique(first_equal_rows(table, [j])[rows]))
@@ -161,6 +220,13 @@ def _cells(table: RawTable, column: int, rows: Indices) -> Iterator[Floats]:
     yield table.numbers[rows, column]
     if column in table.texts:
         yield table.texts[column].codes[rows].astype(float)
+
+
+def _first_places(ids: np.ndarray, count: int) -> Indices:
+    """Return where each of the `ids`, which run from -1 to under `count`, first comes."""
+    firsts = np.full(count + 1, len(ids))
+    np.minimum.at(firsts, ids, np.arange(len(ids)))
+    return firsts.take(ids)
 
 
 def _splits(values: Floats, leaders: Indices) -> bool:

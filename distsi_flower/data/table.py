@@ -13,13 +13,10 @@ from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.bases import TRANSFORMS, Scale
 
 from . import patterns
-from .catalogue import Catalogue
-from .clusters import cluster_column, first_rows, once_if_fixed
-from .columns import Column, ColumnReader, raise_faults
-from .follow_up import follow_up_of, time_columns
+from .columns import Catalogue, Column, ColumnReader, raise_faults
 from .inclusion import Inclusion, too_few_included
-from .outcome import offset_columns, offset_of, outcome_of
-from .patients import Patients
+from .outcome import follow_up_of, model_columns, offset_of, outcome_of
+from .patients import Patients, cluster_column, first_rows, once_if_fixed
 from .raw import Labels, RawTable
 from .reading.note_rows import refuse_note_rows
 
@@ -60,17 +57,15 @@ class StudyTable:
             raise
 
     def _read(self, raw: RawTable) -> None:
-        self.raw, task, policy = raw, self.task, self.policy
-        reader = self.reader = ColumnReader(raw, task, policy)
+        self.raw, task = raw, self.task
+        reader = self.reader = ColumnReader(raw, task, self.policy)
         self.catalogue = reader.catalogue
-        y = reader.catalogue.find(task.outcome, "outcome")
-        self.columns = {task.outcome: reader.read(y, as_labels=bool(task.event))}
-        self.columns |= offset_columns(raw, reader, task) | time_columns(raw, reader, task)
+        self.columns = model_columns(reader)
         self.clusters: Indices | None = None
         if task.cluster:
-            self.columns[task.cluster] = cluster_column(raw, task, policy, task.cluster)
+            self.columns[task.cluster] = cluster_column(raw, task, self.policy, task.cluster)
             self.clusters = first_rows(self.columns[task.cluster])
-        self.predictors = Predictors(raw, reader, task, policy, self.clusters)
+        self.predictors = Predictors(reader, self.clusters)
         self.columns |= self.predictors.columns
         used = set(map(fold, (*self.columns, *self.predictors.positions)))
         self.filters = {
@@ -78,15 +73,14 @@ class StudyTable:
             for name, condition in task.where.items()
             if fold(name) not in used
         }
-        unreadable = [name for name, column in self.columns.items() if column.fault]
-        refuse_note_rows(raw, set(map(fold, unreadable)))
+        refuse_note_rows(raw, {fold(name) for name, each in self.columns.items() if each.fault})
         raise_faults(self.columns)
 
         if self.clusters is not None:
             self.patients = Patients(self.clusters, are_clusters=True)
         else:
             self.patients = Patients.of(raw, list(self.predictors.positions.values()))
-        self.outcome = outcome_of(self.columns[task.outcome], raw, y, task, policy, self.patients)
+        self.outcome = outcome_of(reader, self.columns[task.outcome], self.patients)
         self.y = self.outcome.values
         self.columns[task.outcome].missing = np.isnan(self.y)
         self.columns[task.outcome].notices = list(self.outcome.notices)
@@ -99,8 +93,8 @@ class StudyTable:
         for column in self.columns.values():
             is_incomplete |= column.missing
         self.complete = np.flatnonzero(~is_incomplete)
-        self.offset = offset_of(raw, reader, task, self.complete)
-        self.follow_up = follow_up_of(raw, reader, task, self.complete) if task.time else None
+        self.offset = offset_of(reader, self.complete)
+        self.follow_up = follow_up_of(reader, self.complete) if task.time else None
         self._check_transforms()
         if (scale := task.scale_of(task.outcome)).transform:
             self.y = scale.apply(self.y)
@@ -125,7 +119,7 @@ class StudyTable:
     def times(self) -> Floats:
         """These are a Cox model's times, for every row of the file."""
         assert self.task.time
-        return self.raw.numbers[:, self.catalogue.position_of(self.task.time)]
+        return self.reader.numbers(self.task.time)
 
     def numbers(self, name: str, rows: Indices) -> Floats:
         """Return a predictor's numbers in these rows, with NaN where missing but indicated."""
@@ -167,14 +161,8 @@ class Predictors:
     `columns` lacks the plain measurements, which are complete and are used as they are stored.
     """
 
-    def __init__(
-        self,
-        table: RawTable,
-        reader: ColumnReader,
-        task: Task,
-        policy: Policy,
-        clusters: Indices | None = None,
-    ) -> None:
+    def __init__(self, reader: ColumnReader, clusters: Indices | None = None) -> None:
+        table, task, policy = reader.table, reader.task, reader.policy
         self.positions: dict[str, int] = {}
         self.columns: dict[str, Column] = {}
         self.left_out: dict[str, Unusable] = {}
@@ -216,12 +204,10 @@ def _candidates(catalogue: Catalogue, task: Task) -> list[int]:
     reserved = set(map(fold, (*task.fixed_columns, *task.exclude)))
     if task.predictors is None:
         return [j for key, j in catalogue.positions.items() if key not in reserved]
+    names = [name for name in task.predictors if fold(name) not in reserved]
     if task.keeps_incomplete:
-        keys = [key for key in map(fold, task.predictors) if key not in reserved]
-        return [catalogue.positions[key] for key in keys if key in catalogue.positions]
-    return [
-        catalogue.find(name, "predictors") for name in task.predictors if fold(name) not in reserved
-    ]
+        return [catalogue.positions[key] for key in map(fold, names) if key in catalogue.positions]
+    return [catalogue.find(name, "predictors") for name in names]
 
 
 def _why_not_a_category(column: Column, policy: Policy, *, is_declared: bool) -> Unusable | None:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from distsi_flower.data.clusters import cluster_column, first_rows
 from distsi_flower.data.inclusion import Inclusion, too_few_included
-from distsi_flower.data.patients import Patients
+from distsi_flower.data.patients import Patients, cluster_column, first_rows
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsi_flower.data.catalogue import Catalogue
-from distsi_flower.data.columns import ColumnReader, labels_named, labels_of
+from distsi_flower.data.columns import Catalogue, ColumnReader, labels_named, labels_of
 from distsi_flower.data.patients import repeated_identifiers
 from distsi_flower.data.patterns import (
     MARKERS,
@@ -107,7 +106,7 @@ def draft_study(
     sites: list[_Site] = []
     for own_name, table in zip(names, tables, strict=True):
         reader = ColumnReader(table, study, Policy())
-        found = Predictors(table, reader, study, Policy())
+        found = Predictors(reader)
         own = site_of or Labels(np.zeros(table.rows, dtype=np.int32), (own_name,))
         is_known = ~reader.read(reader.catalogue.find(outcome, "outcome"), as_labels=True).missing
         for code, name in enumerate(own.labels):

@@ -19,8 +19,7 @@ GUIDE = ROOT / "distsi_flower" / "site" / "README.md"
 ANSWERING = {
     "": "errors phrases release spelling storage",
     "clients": "client_app",
-    "data": "catalogue clusters columns follow_up inclusion outcome patients patterns raw sources "
-    "table",
+    "data": "columns inclusion outcome patients patterns raw sources table",
     "data.reading": "builder header long_codes note_rows numerals recoding stored summary_rows",
     "federation": "certificates settings",
     "flower": "envelope run_config",
