@@ -119,18 +119,19 @@ def _level_terms(
     counts = {site: each.levels for site, each in at_sites.items() if each.levels is not None}
     levels = design.levels[column] = _pool(counts, study.level_key_of(column))
     numeric = [site for site, each in at_sites.items() if not each.is_category]
+    as_text = [site for site, each in at_sites.items() if each.is_category]
     if numeric and (len(counts) < len(at_sites) or not _is_yes_no(counts, numeric)):
         raise InputError(
-            f"Column {column!r} holds numbers at {quoted(numeric)} but text at "
-            f"{quoted(site for site in at_sites if site not in numeric)}. If the text "
-            "stands for a missing value, list it under `missing_values`. Otherwise code the "
-            "column alike at every site, with a site's `recode`, or list it under `exclude`."
+            f"Column {column!r} holds numbers at {quoted(numeric)} but text at {quoted(as_text)}. "
+            "If the text stands for a missing value, list it under `missing_values`. Otherwise "
+            "code the column alike at every site, with a site's `recode`, or list it under "
+            "`exclude`."
         )
     for key, names in study.built_from().items():
         if key != "interactions" and fold(column) in map(fold, names):
             raise InputError(
                 f"`{key}` is for columns of numbers, and {column!r} is a category at "
-                f"{quoted(site for site in at_sites if site not in numeric)}. Remove it from there."
+                f"{quoted(as_text)}. Remove it from there."
             )
     if not levels:
         return []
@@ -155,12 +156,10 @@ def _pool(counts: Mapping[str, Mapping[str, int]], level_key: LevelKey) -> list[
             pooled.setdefault(leader, Counter())[label] += rows
             sites.setdefault(leader, {})[site] = None
     levels = []
-    for leader, rows_by_label in sorted(pooled.items()):
-        ranked = sorted(rows_by_label, key=lambda label: (rows_by_label[label], label))
+    for leader, by_label in sorted(pooled.items()):
+        ranked = sorted(by_label, key=lambda label: (by_label[label], label))
         spellings = {level_key(label): label for label in ranked}
-        levels.append(
-            Level(spellings[leader], spellings, rows_by_label.total(), tuple(sites[leader]))
-        )
+        levels.append(Level(spellings[leader], spellings, by_label.total(), tuple(sites[leader])))
     return levels
 
 

@@ -1,7 +1,6 @@
 """This module builds the terms for numbers and missing cells, with their scale, knots and fill."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -89,14 +88,12 @@ def number_terms(
     term = Term(column=column, label="" if label == column else label, fill=fill or 0.0)
     if not (given := of_column(study.splines, column)):
         return [term], None
-    knots = (
-        _placed(column, given, at_sites)
-        if isinstance(given, int)
-        else _checked(study, column, given, at_sites)
-    )
-    low, middle, high = _pooled_quantiles(at_sites, [0.02, 0.5, 0.98]) or np.quantile(
-        knots, [0, 0.5, 1]
-    )
+    if isinstance(given, int):
+        knots = _placed(column, given, at_sites)
+    else:
+        knots = _checked(study, column, given, at_sites)
+    pooled = _pooled_quantiles(at_sites, [0.02, 0.5, 0.98])
+    low, middle, high = pooled or np.quantile(knots, [0, 0.5, 1])
     is_local = (
         may_be_local
         and (
@@ -209,8 +206,8 @@ def _likely_range(quantiles: tuple[float, ...]) -> Floats:
     """Extend the outer quantiles by twice the gap to the next, or twice the mean gap if more."""
     if len(values := sorted(set(quantiles))) < 2:
         return np.array(values * 2)
-    gaps = [high - low for low, high in pairwise(values)]
-    below, above = (2 * max(gap, float(np.mean(gaps))) for gap in (gaps[0], gaps[-1]))
+    gaps = np.diff(values)
+    below, above = 2 * np.maximum(gaps[[0, -1]], gaps.mean())
     # A skewed column's gaps grow by ratios, and not by steps.
     before, last = values[-2:]
     by_ratio = last * (last / before) ** 2 if before > 0 else last

@@ -1,6 +1,5 @@
 """This module drafts a first study file from the analyst's own files."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,17 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsi_flower.data.columns import Catalogue, ColumnReader, labels_named, labels_of
+from distsi_flower.data.columns import Catalogue, ColumnReader, labels_named
 from distsi_flower.data.patients import repeated_identifiers
-from distsi_flower.data.patterns import (
-    MARKERS,
-    MAX_CODES,
-    NO,
-    YES,
-    is_named_as_patient,
-    is_numeral,
-    yes_no_groups,
-)
+from distsi_flower.data.patterns import MARKERS, MAX_CODES, is_named_as_patient, yes_no_groups
 from distsi_flower.data.raw import Labels, RawTable
 from distsi_flower.data.reading import read_table
 from distsi_flower.data.reading.workbook import SheetError
@@ -30,10 +21,9 @@ from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import fold, level_key
 from distsi_flower.stats.arrays import Indices, Mask
 
-from . import Study
+from . import Study, draft_outcome
 from .draft_method import SitePatients, costly_columns, on_incomplete_rows, on_method
 from .draft_sites import Options, on_files, on_split_file, relative_paths, site_names, split_sites
-from .draft_survival import on_events, on_possible_entries, on_possible_times
 from .draft_yaml import comment, yaml_list, yaml_quoted, yaml_text
 
 _OPTIONS = """\
@@ -44,8 +34,6 @@ _OPTIONS = """\
 # splines: {age: 4}           # a curve with four knots, in place of a straight line
 # interactions: [[arm, sex]]  # whether one column's effect depends on another
 """
-
-_YES_IS_THE_EVENT = 'event: "yes"  # counted as 1, with TRUE, Y and 1'
 
 # A column of yes and no may also have a level or two such as "unsure".
 _MAX_YES_NO_LEVELS = 4
@@ -119,24 +107,33 @@ def draft_study(
                 unreadable[name] = None
     cluster, on_patients = _cluster(sites, named.values())
     unusable = {name: why for name, why in unusable.items() if fold(name) != fold(cluster or "")}
-    numbers = _columns_of_numbers(sites, unusable)
-    keys, common = _outcome_values(tables, outcome)
+    shared = set.intersection(*(set(map(fold, site.predictors.positions)) for site in sites))
+    usable = shared - set(map(fold, unusable))
+    numbers = _columns_of_numbers(sites[0], usable)
+    keys, common = draft_outcome.outcome_values(tables, outcome)
     # Two values, or three with a competing event.
-    has_events = bool(time) or len(keys) <= 3 or _are_yes_and_no(keys)
+    has_events = bool(time) or len(keys) <= 3 or draft_outcome.are_yes_and_no(keys)
     if time:
-        on_event, event = _cox_event(outcome, keys, common)
+        on_event, event = draft_outcome.cox_event(outcome, keys, common)
         events = [_is_event(site, outcome, event) for site in sites]
         counts = {s.name: (int(e.sum()), len(e)) for s, e in zip(sites, events, strict=True)}
-        model = ["family: cox", *on_event, *on_events(counts), f"time: {yaml_text(time)}"]
-        model += [f"entry: {yaml_text(entry)}"] if entry else on_possible_entries(numbers)
+        model = [
+            "family: cox",
+            *on_event,
+            *draft_outcome.on_events(counts),
+            f"time: {yaml_text(time)}",
+        ]
+        model += (
+            [f"entry: {yaml_text(entry)}"] if entry else draft_outcome.on_possible_entries(numbers)
+        )
     else:
-        model = _family(keys, common)
+        model = draft_outcome.on_family(keys, common)
         events = [_is_unusual(site, outcome) for site in sites]
         if has_events:
-            model += on_possible_times(numbers)
+            model += draft_outcome.on_possible_times(numbers)
     cohorts = [
         SitePatients(_patient_ids(site, cluster), is_event, gaps)
-        for site, is_event, gaps in zip(sites, events, _gaps(sites, unusable), strict=True)
+        for site, is_event, gaps in zip(sites, events, _gaps(sites, usable), strict=True)
     ]
     costly, on_gaps = costly_columns(cohorts, has_events=has_events)
     cohorts, unusable = [each.without(costly) for each in cohorts], unusable | costly
@@ -161,14 +158,12 @@ def draft_study(
         *(f"  {yaml_text(name)}: {yaml_list(values)}" for name, values in markers.items()),
     ]
     if unreadable:
-        lines.append(
-            f"# Still unreadable as numbers: {quoted(unreadable)}. `distsi check` says why."
-        )
+        lines += [f"# Still unreadable as numbers: {quoted(unreadable)}. `distsi check` says why."]
     lines += on_incomplete_rows(cohorts)
     lines += ["", "# Columns whose numbers are codes, and not amounts."]
     if codes := _possible_codes(tables, study):
         lines.append(f"# These have few values, and may belong here: {yaml_list(codes)}")
-    references = _no_levels(sites, unusable)
+    references = _no_levels(sites, usable - set(map(fold, costly)))
     lines += [
         "categorical: []",
         "",
@@ -255,65 +250,6 @@ def _markers_among_numbers(tables: Sequence[RawTable], outcome: str) -> dict[str
     return {name: sorted(texts[key]) for key, name in names.items() if texts.get(key)}
 
 
-def _outcome_values(tables: Sequence[RawTable], name: str) -> tuple[set[str], list[str]]:
-    """Return the outcome's level keys, and its labels that are not rare, commonest first."""
-    counts: Counter[str] = Counter()
-    for table in tables:
-        for j in (j for j, each in enumerate(table.names) if fold(each) == fold(name)):
-            labels, _ = labels_of(table.numbers[:, j], table.texts.get(j))
-            counts.update(dict(zip(labels.labels, labels.counts().tolist(), strict=True)))
-    known = [(label, n) for label, n in counts.most_common() if fold(label) not in MARKERS]
-    common = [label for label, n in known if n >= Policy().min_patients]
-    return {level_key(label) for label, _ in known}, common
-
-
-def _family(keys: set[str], common: list[str]) -> list[str]:
-    if keys <= {"0", "1"}:
-        return ["family: binomial  # the outcome is 0 or 1"]
-    if _are_yes_and_no(keys):
-        return ["family: binomial", _YES_IS_THE_EVENT]
-    is_numeric = sum(map(is_numeral, keys)) > len(keys) / 2
-    if common and (len(keys) == 2 or not is_numeric):
-        return [
-            "family: binomial",
-            f"# CHECK: this is only the rarest of {yaml_list(common[:12])}.",
-            f"event: {yaml_text(common[-1])}",
-        ]
-    if not all(key.isdigit() for key in keys) or "0" not in keys:
-        return ["family: gaussian  # or binomial, or poisson"]
-    lines = ["family: poisson  # CHECK: chosen because the values could be counts"]
-    if len(keys) <= MAX_CODES:
-        events = yaml_list(sorted(keys - {"0"}))
-        lines.append(f"# If they are grades, use `family: binomial` with `event: {events}`.")
-    return lines
-
-
-def _are_yes_and_no(keys: set[str]) -> bool:
-    return keys <= {*YES, *NO} and not keys.isdisjoint(YES) and not keys.isdisjoint(NO)
-
-
-def _cox_event(outcome: str, keys: set[str], common: list[str]) -> tuple[list[str], Sequence[str]]:
-    """Return the lines about the event, and the level keys that they count as an event."""
-    if keys <= {"0", "1"}:
-        return ["# CHECK: 1 is taken for an event. If it means censored, add `event: 0`."], ["1"]
-    if _are_yes_and_no(keys):
-        return [_YES_IS_THE_EVENT], YES
-    if keys == {"1", "2"}:
-        remark = "# CHECK: 2 is taken for an event and 1 for censoring, as in R's survival package."
-        return [remark, "event: 2"], ["2"]
-    are_numbers = all(map(is_numeral, keys))
-    if not common or (are_numbers and len(keys) > MAX_CODES):
-        raise InputError(
-            f"The outcome {outcome!r} has too many values to say who had an event. For a Cox "
-            "model, give that column as `--outcome`, and the length of follow-up as `--time`."
-        )
-    event, why = (max(common), "highest") if are_numbers else (common[-1], "rarest")
-    remark = (
-        f"# CHECK: this is only the {why} of {yaml_list(common[:12])}. The rest count as censoring."
-    )
-    return [remark, f"event: {yaml_text(event)}"], [level_key(event)]
-
-
 def _is_event(site: _Site, outcome: str, keys: Sequence[str]) -> Mask:
     labels = labels_named(site.table, outcome).on(site.rows)
     return labels.where([level_key(label) in keys for label in labels.labels])
@@ -358,19 +294,11 @@ def _cluster(sites: Sequence[_Site], taken: Iterable[str]) -> tuple[str | None, 
     return None, [f"# CHECK: this repeats. {advice}", f"# {line}", ""]
 
 
-def _candidates(sites: Sequence[_Site], unusable: Iterable[str]) -> set[str]:
-    """Return the folded names of the usable columns that all sites have."""
-    shared = set.intersection(*(set(map(fold, site.predictors.positions)) for site in sites))
-    return shared - set(map(fold, unusable))
-
-
-def _columns_of_numbers(sites: Sequence[_Site], unusable: Iterable[str]) -> list[str]:
-    table, positions = sites[0].table, sites[0].predictors.positions
-    usable = _candidates(sites, unusable)
+def _columns_of_numbers(site: _Site, usable: set[str]) -> list[str]:
     return [
         name
-        for name, j in positions.items()
-        if fold(name) in usable and len(np.unique(table.numbers[:, j])) > MAX_CODES
+        for name, j in site.predictors.positions.items()
+        if fold(name) in usable and len(np.unique(site.table.numbers[:, j])) > MAX_CODES
     ]
 
 
@@ -380,8 +308,7 @@ def _patient_ids(site: _Site, cluster: str | None) -> Indices:
     return labels_named(site.table, cluster).codes[site.rows].astype(np.intp)
 
 
-def _gaps(sites: Sequence[_Site], unusable: Iterable[str]) -> list[dict[str, Mask]]:
-    usable = _candidates(sites, unusable)
+def _gaps(sites: Sequence[_Site], usable: set[str]) -> list[dict[str, Mask]]:
     names = {fold(name): name for name in sites[0].predictors.positions}
     gaps = [
         {
@@ -396,9 +323,8 @@ def _gaps(sites: Sequence[_Site], unusable: Iterable[str]) -> list[dict[str, Mas
     return [{name: own[name] for name in own if name not in empty} for own in gaps]
 
 
-def _no_levels(sites: Sequence[_Site], unusable: Iterable[str]) -> dict[str, str]:
+def _no_levels(sites: Sequence[_Site], usable: set[str]) -> dict[str, str]:
     """Return how the sites write no, for each column of yes and no that they all have."""
-    usable = _candidates(sites, unusable)
     names: dict[str, str] = {}
     counts: dict[str, list[dict[str, int]]] = {}
     for _, _, predictors, rows in sites:

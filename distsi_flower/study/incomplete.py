@@ -7,5 +7,5 @@ _COSTLY_SHARE = 0.2
 
 def dropping_costs_much(sites: Sequence[tuple[int, int]]) -> bool:
     """Say whether dropping takes a fifth of all rows, or most of a site's, from (lost, rows)."""
-    lost, rows = (sum(site[i] for site in sites) for i in (0, 1))
+    lost, rows = sum(own for own, _ in sites), sum(total for _, total in sites)
     return lost > _COSTLY_SHARE * rows or any(2 * own > total for own, total in sites)

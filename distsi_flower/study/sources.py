@@ -52,11 +52,8 @@ def _split_sources(options: SplitFile, likely_text: frozenset[str]) -> dict[str,
         # A column with no name is never used.
         return replace(table, names=tuple("" if fold(name) == key else name for name in names))
 
-    column = list(map(fold, names)).index(key)
-    return {
-        site: partial(source, rows)
-        for site, rows in _rows_by_site(whole(likely_text), column, options).items()
-    }
+    by_site = _rows_by_site(whole(likely_text), list(map(fold, names)).index(key), options)
+    return {site: partial(source, rows) for site, rows in by_site.items()}
 
 
 def _rows_by_site(table: RawTable, column: int, options: SplitFile) -> dict[str, Indices]:
@@ -70,11 +67,10 @@ def _rows_by_site(table: RawTable, column: int, options: SplitFile) -> dict[str,
                 f"No row of {options.file} has {quoted(absent)} in {options.split_by!r}. Correct "
                 f"`only`.{suggestion(absent[0], sites.labels)}"
             )
-        if len(set(map(level_key, options.only))) < len(options.only):
+        wanted = {level_key(name): name for name in options.only}
+        if len(wanted) < len(options.only):
             raise InputError("`only` names one site twice, in two spellings. Remove one.")
-        return {
-            name: np.flatnonzero(sites.codes == codes[level_key(name)]) for name in options.only
-        }
+        return {name: np.flatnonzero(sites.codes == codes[key]) for key, name in wanted.items()}
     if not sites.labels:
         raise InputError(
             f"No row of {options.file} names a site in {options.split_by!r}. Check the export, and "
