@@ -139,9 +139,8 @@ def load_keys(kind: type[S], path: Path, overrides: Mapping[str, object]) -> S:
         outer, dot, inner = key.partition(".")
         # A penalty has one entry, so a new one takes the place of the old.
         siblings = given.get(outer) if outer != "penalty" else None
-        given[outer] = (
-            {**(siblings if isinstance(siblings, dict) else {}), inner: value} if dot else value
-        )
+        kept = siblings if isinstance(siblings, dict) else {}
+        given[outer] = {**kept, inner: value} if dot else value
     source = f"{path} with its overrides" if overrides else str(path)
     return validate(kind, given, source=source, folder=path.parent)
 

@@ -15,6 +15,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from .arrays import Floats, Indices, Mask
+from .linalg import matrix_root
 from .risk_sets import RiskSets
 from .sample import Sample
 
@@ -76,7 +77,8 @@ class CoxSample(Sample):
         varies = _varies(information.diagonal(), means.diagonal())
         information *= np.outer(varies, varies)
         if np.any(varies & (information.diagonal() < _ROUGH * means.diagonal())):
-            return _semi_definite(information)
+            root = matrix_root(information) * varies[:, None]
+            information = root @ root.T
         return np.asarray(information)
 
     def information_over_time(self, eta: Floats, multipliers: Floats) -> Floats:
@@ -256,11 +258,3 @@ def _centred(x: Floats, weights: Floats) -> Floats:
 def _varies(information: Floats, subtracted: Floats) -> Mask:
     """Say whether each column varies within some risk set. A function of time does not."""
     return information > _CANCELLED * subtracted
-
-
-def _semi_definite(information: Floats) -> Floats:
-    scale = np.sqrt(information.diagonal())
-    divisors = np.where(scale > 0, scale, np.inf)
-    values, axes = np.linalg.eigh(information / divisors / divisors[:, None])
-    root = scale[:, None] * axes * np.sqrt(np.maximum(values, 0))
-    return np.asarray(root @ root.T)

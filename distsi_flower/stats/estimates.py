@@ -29,9 +29,8 @@ class Estimates:
         known = known & np.isfinite(variances)
         values = np.where(known, values, np.nan)
         errors = np.sqrt(np.where(known, variances, np.nan))
-        return cls(
-            values, errors, *wald_interval(values, errors, level), wald_p_values(values, errors)
-        )
+        lower, upper = wald_interval(values, errors, level)
+        return cls(values, errors, lower, upper, wald_p_values(values, errors))
 
 
 @dataclass(frozen=True)

@@ -30,10 +30,8 @@ class Expansion:
 
     def on(self, terms: Indices) -> "Expansion":
         """Return the expansion on these terms alone. Its point must be zero on the others."""
-        information = self.information[np.ix_(terms, terms)]
-        return replace(
-            self, point=self.point[terms], score=self.score[terms], information=information
-        )
+        block = self.information[np.ix_(terms, terms)]
+        return replace(self, point=self.point[terms], score=self.score[terms], information=block)
 
     def moved_to(self, point: Floats) -> "Expansion":
         """Return the same quadratic about another point, which is exact only for a Gaussian."""
@@ -69,9 +67,8 @@ def expand(sample: Sample, point: Floats, eta: Floats | None = None) -> Expansio
 def adjusted(expansion: Expansion, sample: Sample, eta: Floats) -> Expansion:
     """Return the expansion with the score and value of the sample's modified profile likelihood."""
     value, score = sample.profile_adjustment(eta)
-    return replace(
-        expansion, score=expansion.score + score, loglik_ratio=expansion.loglik_ratio + value
-    )
+    ratio = expansion.loglik_ratio + value
+    return replace(expansion, score=expansion.score + score, loglik_ratio=ratio)
 
 
 def add(expansions: Sequence[Expansion], point: Floats) -> Expansion:

@@ -151,11 +151,8 @@ class Binomial(Glm):
     is_binary = True
 
     def check_outcome(self, column: str, values: Floats | None) -> None:
-        _require_zero_one(
-            column,
-            values,
-            "Name the label that counts as 1 under `event`, or choose another `family`.",
-        )
+        remedy = "Name the label that counts as 1 under `event`, or choose another `family`."
+        _require_zero_one(column, values, remedy)
 
     def draw(self, rng: "np.random.Generator", mean: Floats) -> Floats:
         return (rng.random(len(mean)) < mean).astype(float)

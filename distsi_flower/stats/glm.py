@@ -43,7 +43,9 @@ class GlmSample(Sample):
         if self.family.is_quadratic:
             return self.gram
         weights = self.weights(eta)
-        weighted = self._scaled(self._centred(self.x, weights), np.sqrt(weights))
+        centred, roots = self._centred(self.x, weights), np.sqrt(weights)[:, None]
+        # In place, unless that would change `x`.
+        weighted = np.multiply(centred, roots, out=None if centred is self.x else centred)
         return np.asarray(weighted.T @ weighted)
 
     def cross_information(self, eta: Floats, columns: Indices) -> Floats:
@@ -102,10 +104,6 @@ class GlmSample(Sample):
 
     def _with_intercept(self, eta: Floats) -> Floats:
         return eta + self.family.intercept(self.y, eta) if self.has_intercept else eta
-
-    def _scaled(self, centred: Floats, factors: Floats) -> Floats:
-        """Multiply each row by its factor, in place unless that would change `x`."""
-        return np.multiply(centred, factors[:, None], out=None if centred is self.x else centred)
 
     def _centred(self, x: Floats, weights: Floats) -> Floats:
         """Subtract what the intercept explains. With no intercept, return `x` itself."""

@@ -139,13 +139,9 @@ def _settle_ties(
     tied = (penalties > 0) & (np.abs(score) >= penalties * (1 - TIE))
     if not coefficients[tied].all():
         columns = np.concatenate([np.flatnonzero(penalties == 0), np.flatnonzero(tied)])
-        signed_penalties = np.sign(score[columns]) * penalties[columns]
-        coefficients[columns] = drop_dependent(
-            sample.on(columns).information(eta),
-            score[columns],
-            coefficients[columns],
-            signed_penalties,
-        )
+        gram = sample.on(columns).information(eta)
+        signed = np.sign(score[columns]) * penalties[columns]
+        coefficients[columns] = drop_dependent(gram, score[columns], coefficients[columns], signed)
     effect_on_score = np.abs(coefficients) * sample.column_norms**2 * sample.weights(eta).mean()
     return np.where(effect_on_score < _KKT_TOLERANCE * penalties, 0, coefficients)
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, log_ndtr, logsumexp, ndtr
 
 from .arrays import Floats, Indices
-from .roots import rising_roots
+from .roots import limits, rising_roots
 
 # In standard errors.
 _REACH = 12.0
@@ -98,24 +98,15 @@ class RandomisedLaw:
             np.zeros(len(chances.width)), chances.finest_scale, *chances.support, chances.breaks
         )
         self._log_mass = log_weights - self._z**2 / 2 + chances.log_product(self._z)
-        self._all = np.arange(len(self._z))
         zeros = np.zeros(len(self._z))
         self.estimates = rising_roots(lambda at, i: self._moments(at, i)[0], zeros, zeros + 1)
-        self._sd = np.sqrt(self._moments(self.estimates, self._all)[1])
+        self._sd = np.sqrt(self._moments(self.estimates, np.arange(len(zeros)))[1])
         self.std_errors = 1 / self._sd
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return the limits. One that is over 100,000 standard errors out is made infinite."""
-        both = np.tile(self._all, 2)
-        targets = np.repeat([1, -1], len(self._all)) * np.log((1 - level) / (1 + level))
-        slope = 1.8 * self._sd[both]
-        lower, upper = rising_roots(
-            lambda at, i: self._log_odds_above(at, both[i]) - targets[i],
-            self.estimates[both] + targets / slope,
-            slope,
-        ).reshape(2, -1)
-        lower[lower < -_UNBOUNDED], upper[upper > _UNBOUNDED] = -np.inf, np.inf
-        return lower, upper
+        target = np.log((1 - level) / (1 + level))
+        return limits(self._log_odds_above, target, self.estimates, 1.8 * self._sd, _UNBOUNDED)
 
     def _moments(self, coefficient: Floats, i: Indices) -> tuple[Floats, Floats]:
         z = self._z[i]

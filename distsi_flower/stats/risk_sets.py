@@ -89,9 +89,8 @@ class RiskSets:
         """
         rows, count = np.flatnonzero(self.is_ever_at_risk), len(self.ties)
         first, last = self.first[rows], self.end[rows] - 1
-        sizes = np.where(
-            first == 0, count, 2 ** np.maximum(np.frexp(1.0 * (first ^ last))[1] - 1, 0)
-        )
+        highest_bit = np.maximum(np.frexp(1.0 * (first ^ last))[1] - 1, 0)
+        sizes = np.where(first == 0, count, 2**highest_bit)
         found = []
         for times, is_backward, has_run in (
             (last, True, first <= last),

@@ -29,3 +29,20 @@ def rising_roots(
     if not found.success.all():
         raise ConvergenceError.of("The search for the corrected estimates and limits")
     return np.asarray(found.x)
+
+
+def limits(
+    score: Callable[[Floats, Indices], Floats],
+    target: float,
+    estimates: Floats,
+    slopes: Floats,
+    farthest: float,
+) -> tuple[Floats, Floats]:
+    """Return where each rising `score` is `target` and minus that. Past `farthest` is infinite."""
+    both = np.tile(np.arange(len(estimates)), 2)
+    targets = np.repeat([target, -target], len(estimates))
+    guess = estimates[both] + targets / slopes[both]
+    roots = rising_roots(lambda at, i: score(at, both[i]) - targets[i], guess, slopes[both])
+    lower, upper = roots.reshape(2, -1)
+    lower[lower < -farthest], upper[upper > farthest] = -np.inf, np.inf
+    return lower, upper

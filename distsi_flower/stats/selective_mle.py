@@ -161,7 +161,10 @@ class SelectiveLikelihood:
         def on_terms(short: Floats) -> Quadratic:
             move = np.zeros(len(terms))
             move[terms] = short
-            value, gradient, hessian = self._expand(move, barriers)
+            product, events = self._information @ move, barriers.solve(move)
+            value = float(move @ (product / 2 - self._score)) + events.value
+            gradient = product - self._score + events.gradient
+            hessian = self._information + events.hessian
             return Quadratic(value, gradient[terms], hessian[terms][:, terms])
 
         move, there = minimise(on_terms, np.zeros(terms.sum()), name="The central solve")
@@ -172,10 +175,3 @@ class SelectiveLikelihood:
         if factor.rank < terms.sum():
             raise ConvergenceError.of("The central solve")
         return estimates, factor
-
-    def _expand(self, move: Floats, barriers: Barriers) -> Quadratic:
-        product, events = self._information @ move, barriers.solve(move)
-        value = float(move @ (product / 2 - self._score)) + events.value
-        return Quadratic(
-            value, product - self._score + events.gradient, self._information + events.hessian
-        )

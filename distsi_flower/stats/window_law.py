@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import erfcx, ndtri, ndtri_exp
 
 from .arrays import Floats, Indices
-from .roots import rising_roots
+from .roots import limits, rising_roots
 
 # In standard deviations. A window's end is never nearer than rounding can tell.
 _MIN_MARGIN = 1e-9
@@ -100,15 +100,15 @@ class Truncated:
     def _integral(self, slope: np.ndarray) -> np.ndarray:
         """Return ∫ exp(-slope·y - y²/2) dy over the window, up to a constant factor."""
         cut = np.exp(-self.width * (slope + self.width / 2))
-        return np.asarray(
-            erfcx(slope / np.sqrt(2)) - cut * erfcx((slope + self.width) / np.sqrt(2))
-        )
+        near, far = erfcx(slope / np.sqrt(2)), erfcx((slope + self.width) / np.sqrt(2))
+        return np.asarray(near - cut * far)
 
 
 class WindowLaw:
     """A WindowLaw is the law of the parts' weighted sum given their windows, for each coefficient.
 
-    Every coefficient needs at least one part. Inside, each is in its own naive z-scale.
+    Every coefficient needs at least one part. Inside, each is in its own naive z-scale. The
+    `estimates` are the conditional MLEs.
     """
 
     def __init__(self, windows: Windows) -> None:
@@ -119,10 +119,8 @@ class WindowLaw:
         self._weight = precision * self._unit[:, None]
         self._origin = np.sum(self._weight**2 * estimates, axis=1)
         self._offset = (self._origin[:, None] - estimates) * precision
-        self._below, self._above = (
-            np.where(used, np.maximum(margin / windows.sds, _MIN_MARGIN), np.inf)
-            for margin in (windows.below, windows.above)
-        )
+        self._below = np.where(used, np.maximum(windows.below / windows.sds, _MIN_MARGIN), np.inf)
+        self._above = np.where(used, np.maximum(windows.above / windows.sds, _MIN_MARGIN), np.inf)
         self._all = np.arange(len(used))
         self._best = rising_roots(self._shortfall, np.zeros(len(used)), np.ones(len(used)))
         laws = self._laws(self._best, self._all)
@@ -130,15 +128,8 @@ class WindowLaw:
         self._peak = laws.log_density()
         frequencies = _FREQUENCIES[:, None, None] * self._weight / self._spread[:, None]
         self._series = laws.characteristic(frequencies).prod(axis=2).T * _DAMPING
-
-    @property
-    def estimates(self) -> Floats:
-        """The estimates are the conditional MLEs."""
-        return np.asarray(self._origin + self._unit * self._best)
-
-    @property
-    def std_errors(self) -> Floats:
-        return np.asarray(self._unit / self._spread)
+        self.estimates = self._origin + self._unit * self._best
+        self.std_errors = self._unit / self._spread
 
     def normal_scores(self, values: Floats) -> Floats:
         """Return Φ⁻¹ of the chance that S exceeds what was seen, at these coefficients."""
@@ -146,14 +137,8 @@ class WindowLaw:
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return the limits. One over a million naive standard errors out is made infinite."""
-        both = np.tile(self._all, 2)
-        targets = np.repeat([1, -1], len(self._all)) * ndtri((1 - level) / 2)
-        lower, upper = rising_roots(
-            lambda value, i: self._score(value, both[i]) - targets[i],
-            self._best[both] + targets / self._spread[both],
-            self._spread[both],
-        ).reshape(2, -1)
-        lower[lower < -_UNBOUNDED], upper[upper > _UNBOUNDED] = -np.inf, np.inf
+        target = ndtri((1 - level) / 2)
+        lower, upper = limits(self._score, target, self._best, self._spread, _UNBOUNDED)
         return self._origin + self._unit * lower, self._origin + self._unit * upper
 
     def _laws(self, value: Floats, i: Indices) -> Truncated:
