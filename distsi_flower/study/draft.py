@@ -21,8 +21,9 @@ from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import fold, level_key
 from distsi_flower.stats.arrays import Indices, Mask
 
-from . import Study, draft_outcome
+from . import Study
 from .draft_method import SitePatients, costly_columns, on_incomplete_rows, on_method
+from .draft_outcome import on_outcome
 from .draft_sites import Options, on_files, on_split_file, relative_paths, site_names, split_sites
 from .draft_yaml import comment, yaml_list, yaml_quoted, yaml_text
 
@@ -109,40 +110,20 @@ def draft_study(
     unusable = {name: why for name, why in unusable.items() if fold(name) != fold(cluster or "")}
     shared = set.intersection(*(set(map(fold, site.predictors.positions)) for site in sites))
     usable = shared - set(map(fold, unusable))
-    numbers = _columns_of_numbers(sites[0], usable)
-    keys, common = draft_outcome.outcome_values(tables, outcome)
-    # Two values, or three with a competing event.
-    has_events = bool(time) or len(keys) <= 3 or draft_outcome.are_yes_and_no(keys)
-    if time:
-        on_event, event = draft_outcome.cox_event(outcome, keys, common)
-        events = [_is_event(site, outcome, event) for site in sites]
-        counts = {s.name: (int(e.sum()), len(e)) for s, e in zip(sites, events, strict=True)}
-        model = [
-            "family: cox",
-            *on_event,
-            *draft_outcome.on_events(counts),
-            f"time: {yaml_text(time)}",
-        ]
-        model += (
-            [f"entry: {yaml_text(entry)}"] if entry else draft_outcome.on_possible_entries(numbers)
-        )
-    else:
-        model = draft_outcome.on_family(keys, common)
-        events = [_is_unusual(site, outcome) for site in sites]
-        if has_events:
-            model += draft_outcome.on_possible_times(numbers)
+    outcomes = {site.name: labels_named(site.table, outcome).on(site.rows) for site in sites}
+    model = on_outcome(named, tables, outcomes, _columns_of_numbers(sites[0], usable))
     cohorts = [
-        SitePatients(_patient_ids(site, cluster), is_event, gaps)
-        for site, is_event, gaps in zip(sites, events, _gaps(sites, usable), strict=True)
+        SitePatients(_patient_ids(site, cluster), model.events[site.name], gaps)
+        for site, gaps in zip(sites, _gaps(sites, usable), strict=True)
     ]
-    costly, on_gaps = costly_columns(cohorts, has_events=has_events)
+    costly, on_gaps = costly_columns(cohorts, has_events=model.has_events)
     cohorts, unusable = [each.without(costly) for each in cohorts], unusable | costly
     lines = [
         "# Drafted by `distsi init`. Check each line, and then run `distsi check` on this file.",
         "format: 1",
         "",
         f"outcome: {yaml_text(outcome)}",
-        *model,
+        *model.lines,
         "",
         *_checks(warnings),
         *on_sites,
@@ -250,11 +231,6 @@ def _markers_among_numbers(tables: Sequence[RawTable], outcome: str) -> dict[str
     return {name: sorted(texts[key]) for key, name in names.items() if texts.get(key)}
 
 
-def _is_event(site: _Site, outcome: str, keys: Sequence[str]) -> Mask:
-    labels = labels_named(site.table, outcome).on(site.rows)
-    return labels.where([level_key(label) in keys for label in labels.labels])
-
-
 def _possible_codes(tables: Sequence[RawTable], study: Study) -> list[str]:
     values: dict[str, tuple[str, set[float]]] = {}
     for table in tables:
@@ -342,8 +318,3 @@ def _no_level(counts: Sequence[Mapping[str, int]]) -> str | None:
         return None
     shown = (label for each in counts for label in each if each[label] >= Policy().min_patients)
     return next((label for label in shown if level_key(label) in groups[1]), None)
-
-
-def _is_unusual(site: _Site, outcome: str) -> Mask:
-    values = labels_named(site.table, outcome).codes[site.rows]
-    return np.asarray(values != np.bincount(values, minlength=1).argmax())
