@@ -2,8 +2,7 @@
 
 from .designs import PaperDesign, RareLevels, UnlikeHospitals
 from .experiment import Experiment, load_experiment
-from .lottery_design import LotteryDesign
-from .lottery_trial import LOTTERY_TESTS
+from .lottery import LOTTERY_TESTS, LotteryDesign
 from .runner import run_experiment
 from .summary import summary_text
 from .truth import covers, selected_model_truth

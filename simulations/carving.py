@@ -43,15 +43,9 @@ def carving_test(
     noise = axes.T @ (own @ (x[rows].T @ part.y[rows]) - estimate) / spreads / sigma
     lasso, sds = subsample.fit.coefficients[columns] / sigma, np.sqrt(whole.diagonal())
     signs = np.sign(lasso)[:, None]
-    return _two_sided_p_values(
-        estimate / sds / sigma,
-        noise,
-        np.abs(lasso),
-        signs * whole / sds,
-        signs * axes * spreads,
-        rng,
-        steps,
-    )
+    observed, slack = estimate / sds / sigma, np.abs(lasso)
+    by_statistic, by_noise = signs * whole / sds, signs * axes * spreads
+    return _two_sided_p_values(observed, noise, slack, by_statistic, by_noise, rng, steps)
 
 
 def _two_sided_p_values(
@@ -88,9 +82,8 @@ def _two_sided_p_values(
         move = _draw(rng, low, high) - statistics
         statistics += move
         slack += by_statistic * move
-    return np.asarray(
-        2 * tails.reshape(2, CHAINS, terms).mean(axis=1).min(axis=0) / (steps - skipped)
-    )
+    smaller = tails.reshape(2, CHAINS, terms).mean(axis=1).min(axis=0)
+    return np.asarray(2 * smaller / (steps - skipped))
 
 
 def _chord(position: Floats, slack: Floats, rate: Floats) -> tuple[Floats, Floats]:

@@ -48,10 +48,8 @@ class PaperDesign(Settings):
         effects[rng.permuted(strong, axis=1)[:, 0]] = size * rng.choice([-1, 1], self.signals)
         blocks = {f"site{k + 1}": x[k * each : (k + 1) * each] for k in range(self.sites)}
         draw = respond(rng, self.family, blocks | {"centre": x[-self.held_out_rows :]}, effects, {})
-        unit = noise_level(
-            np.concatenate([table["y"] for table in draw.tables.values()]), self.columns
-        )
-        multiplier = self.multiplier
+        y = np.concatenate([table["y"] for table in draw.tables.values()])
+        unit, multiplier = noise_level(y, self.columns), self.multiplier
         if multiplier == "tuned":
             extra = self._columns(rng, 2 * each) / np.sqrt(len(x))
             multiplier = tuned_multiplier(rng, self.family, extra, effects, unit)
@@ -104,9 +102,8 @@ class UnlikeHospitals(Settings):
         sizes = self.rows * self.sites_of_each
         blocks = {f"site{k + 1}": case_mix(rng, rows) for k, rows in enumerate(sizes)}
         effects = six_effects(rng) * effect_scale(self.family)
-        draw = respond(
-            rng, self.family, blocks, effects, {site: rng.uniform(-1.5, 0) for site in blocks}
-        )
+        baselines = {site: rng.uniform(-1.5, 0) for site in blocks}
+        draw = respond(rng, self.family, blocks, effects, baselines)
         draw.keys.update(penalty={"multiplier": self.multiplier})
         return draw
 

@@ -20,8 +20,7 @@ from distsi_flower.settings.policy import Policy
 
 from .curved import Curved
 from .designs import PaperDesign, RareLevels, UnlikeHospitals
-from .lottery_design import LotteryDesign
-from .lottery_trial import LOTTERY_TESTS, lottery_trial
+from .lottery import LOTTERY_TESTS, LotteryDesign, lottery_trial
 from .misspecified import Misspecified
 from .own_sites import OwnSites
 from .study_trial import STUDY_METHODS, Tally, carrier_of, study_of, study_trial

@@ -37,9 +37,8 @@ def figure_png(summary: pd.DataFrame, varied: list[str], level: float | None) ->
     measures = [name for name in _TITLES if name in summary] or ["failed"]
     buffer = io.BytesIO()
     with rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
-        figure = Figure(
-            figsize=(3.3 * len(measures), 0.4 + 2.4 * len(groups)), layout="constrained"
-        )
+        size = 3.3 * len(measures), 0.4 + 2.4 * len(groups)
+        figure = Figure(figsize=size, layout="constrained")
         grid = figure.subplots(len(groups), len(measures), squeeze=False)
         for row, (labels, group) in zip(grid, groups, strict=True):
             row[0].set_ylabel(
@@ -60,17 +59,10 @@ def figure_png(summary: pd.DataFrame, varied: list[str], level: float | None) ->
                 else:
                     axes.set_ylim(bottom=0)
                 axes.set_xticks(range(len(ticks)), ticks)
-                axes.set(
-                    title=_TITLES.get(measure, measure),
-                    xlabel=across,
-                    xlim=(-0.5, len(ticks) - 0.5),
-                )
+                axes.set_xlim(-0.5, len(ticks) - 0.5)
+                axes.set(title=_TITLES.get(measure, measure), xlabel=across)
                 axes.spines[["top", "right"]].set_visible(False)
-        figure.legend(
-            *grid[0, 0].get_legend_handles_labels(),
-            loc="outside upper center",
-            ncols=5,
-            frameon=False,
-        )
+        handles, methods = grid[0, 0].get_legend_handles_labels()
+        figure.legend(handles, methods, loc="outside upper center", ncols=5, frameon=False)
         figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()

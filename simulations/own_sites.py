@@ -1,5 +1,6 @@
 """This design redraws rows from the user's own sites."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -9,20 +10,23 @@ import numpy as np
 import pandas as pd
 
 from distsi_flower.api.analysis import analyze
-from distsi_flower.api.own_data import OwnColumns, own_columns
+from distsi_flower.api.own_data import agreed_rows
 from distsi_flower.centre.selection import group_members
+from distsi_flower.centre.state import RunState
 from distsi_flower.errors import InputError
-from distsi_flower.protocol.plan import Plan
+from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.settings.fields import DataPath, Positive, Settings
+from distsi_flower.settings.term_keys import MISSING
+from distsi_flower.site.cohort import Cohort
+from distsi_flower.site.design import CohortDesign
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Indices
+from distsi_flower.stats.arrays import Floats, Indices
 from distsi_flower.study import Study, load_study
 from distsi_flower.study.aggregation import Groups
 from distsi_flower.study.sources import site_sources
 
 from .draws import CLUSTER, Draw
-from .outcomes import real_means
-from .survival import ENTRY, TIME
+from .outcomes import ENTRY, TIME, real_means
 
 _CARRIED_OVER = {
     "family",
@@ -114,10 +118,10 @@ def _redraw(rng: np.random.Generator, units: Indices, count: int) -> tuple[Indic
 @lru_cache(maxsize=2)
 def _population(path: Path, fingerprint: str) -> Draw:
     study = load_study(path)
-    plan, sites = own_columns(study, site_sources(study))
-    real = _with_whole_columns(study, plan, sites)
+    state, cohorts = agreed_rows(study, site_sources(study), None)
+    real = _with_whole_columns(study, state, cohorts)
     if not (study.splines or study.interactions or study.keeps_incomplete):
-        real = _with_a_column_for_each_term(study, plan, real)
+        real = _with_a_column_for_each_term(study, state.plan, real)
     # The default method for these keys finds the signals, so that they are the same for all.
     given = real.for_method(Study(**real.keys, sites=tuple(real.tables)).method)
     # Sites that trust a secure sum give these numbers too, at several times the cost.
@@ -128,27 +132,30 @@ def _population(path: Path, fingerprint: str) -> Draw:
     return replace(real, signals=signals)
 
 
-def _with_whole_columns(study: Study, plan: Plan, sites: dict[str, OwnColumns]) -> Draw:
+def _with_whole_columns(
+    study: Study, state: RunState, cohorts: Iterable[tuple[str, Cohort]]
+) -> Draw:
     """Return the rows that `where` keeps, from which each run builds its own terms."""
     tables, clusters = {}, 0
-    for site, own in sites.items():
-        fixed = {_FIXED[key]: values for key, values in own.fixed.items()}
+    for site, cohort in cohorts:
+        own, by_key = _predictors(cohort, state), _fixed(cohort)
+        fixed = {_FIXED[key]: values for key, values in by_key.items()}
         if study.cluster:
             # Two sites may give different patients one number.
             fixed[CLUSTER] = fixed[CLUSTER] + clusters
             clusters = fixed[CLUSTER].max() + 1
-        if taken := fixed.keys() & set(map(fold, own.predictors.columns)):
+        if taken := fixed.keys() & set(map(fold, own.columns)):
             raise InputError(
                 f"An experiment needs the name {min(taken)!r}. `rename` that predictor."
             )
-        tables[site] = pd.concat([own.predictors, pd.DataFrame(fixed)], axis=1)
-    categories = own.predictors.select_dtypes("category")
-    predictors = set(map(fold, own.predictors.columns))
+        tables[site] = pd.concat([own, pd.DataFrame(fixed)], axis=1)
+    categories = own.select_dtypes("category")
+    predictors = set(map(fold, own.columns))
     keys: dict[str, Any] = study.model_dump(include=_CARRIED_OVER)
-    keys |= {key: _FIXED[key] for key in own.fixed}
+    keys |= {key: _FIXED[key] for key in by_key}
     keys.update(
-        predictors=list(own.predictors.columns),
-        always_include=list(dict.fromkeys(term.column for term in plan.terms if term.forced)),
+        predictors=list(own.columns),
+        always_include=list(dict.fromkeys(t.column for t in state.plan.terms if t.forced)),
         exact_levels=list(categories.columns),
         reference={column: categories[column].cat.categories[0] for column in categories},
         transform={c: each for c, each in study.transform.items() if fold(c) in predictors},
@@ -157,6 +164,47 @@ def _with_whole_columns(study: Study, plan: Plan, sites: dict[str, OwnColumns]) 
     )
     means = {site: real_means(table, keys) for site, table in tables.items()}
     return Draw(tables, keys, tables, means, [])
+
+
+def _predictors(cohort: Cohort, state: RunState) -> pd.DataFrame:
+    """Return a site's columns in their own units, with their gaps and the agreed levels."""
+    references, columns = state.design.references, dict[str, Any]()
+    terms = [term for term in state.plan.terms if not term.factors]
+    for column in dict.fromkeys(term.column for term in terms):
+        if column in references:
+            levels = [term for term in terms if term.column == column]
+            columns[column] = _category(cohort, references[column], levels)
+        else:
+            columns[column] = _numbers(cohort, column)
+    return pd.DataFrame(columns)
+
+
+def _category(cohort: Cohort, reference: str, terms: list[Term]) -> pd.Categorical:
+    keeps_incomplete = cohort.table.task.keeps_incomplete
+    levels = [term for term in terms if not (keeps_incomplete and term.level == MISSING)]
+    gaps = [Term(column=terms[0].column, level=MISSING)] if keeps_incomplete else []
+    indicators = CohortDesign(cohort, levels + gaps).matrix(cohort.rows).astype(int)
+    codes = indicators @ np.array([*range(1, len(levels) + 1), *[-1] * len(gaps)])
+    return pd.Categorical.from_codes(codes, pd.Index([reference, *(t.level for t in levels)]))
+
+
+def _numbers(cohort: Cohort, column: str) -> Floats:
+    names = {fold(name): name for name in cohort.table.predictors.positions}
+    if fold(column) not in names:
+        return np.full(len(cohort.rows), np.nan)
+    return cohort.numbers(names[fold(column)], cohort.rows)
+
+
+def _fixed(cohort: Cohort) -> dict[str, Floats]:
+    """Return the columns that are no predictors, by study key, as they are modelled."""
+    table = cohort.table
+    fixed = {"outcome": table.y, "offset": table.offset}
+    for key, name in (("time", table.task.time), ("entry", table.task.entry)):
+        if name:
+            fixed[key] = table.raw.numbers[:, table.catalogue.find(name, key)]
+    if table.clusters is not None:
+        fixed["cluster"] = table.clusters.astype(float)
+    return {key: values[cohort.rows] for key, values in fixed.items()}
 
 
 def _with_a_column_for_each_term(study: Study, plan: Plan, whole: Draw) -> Draw:

@@ -1,24 +1,33 @@
-"""The runner does an experiment's runs, and writes what they found."""
+"""The runner does an experiment's runs, in processes or on Ray, and writes what they found."""
 
+import logging
+import os
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+from joblib import Parallel, delayed, parallel_config
 from rich.console import Console
 from rich.progress import track
 
 from distsi_flower.phrases import inert
+from distsi_flower.processes.sandbox import private_environment, private_home, require_ray
+from distsi_flower.stats.threads import one_blas_thread
 from distsi_flower.storage import prepare_folder, write_atomically
 
-from .backends import in_parallel
 from .experiment import Experiment, Setting
 from .journal import Journal
 from .study_trial import Tally
 from .summary import summarise
 
 _MAX_FAILURES_SHOWN = 5
+
+# Ray's backend cannot hand results back as they come, so progress is saved between batches.
+_TASKS_PER_RAY_WORKER = 8
 
 
 @dataclass(frozen=True)
@@ -37,17 +46,13 @@ def run_experiment(
     settings = [(setting.key(), setting) for setting in experiment.settings()]
     prepare_folder(folder)
     journal = Journal(folder / "journal.jsonl")
-    tasks = [
-        partial(_trial, key, setting, run, methods)
-        for run in range(experiment.runs)
-        for key, setting in settings
-        if (
-            methods := tuple(
-                m for m in experiment.methods_in(run) if (key, run, m) not in journal.tallies
-            )
-        )
-    ]
-    finished = in_parallel(tasks, experiment.backend, jobs)
+    tasks = []
+    for run in range(experiment.runs):
+        for key, setting in settings:
+            due = [m for m in experiment.methods_in(run) if (key, run, m) not in journal.tallies]
+            if due:
+                tasks.append(delayed(_trial)(key, setting, run, tuple(due)))
+    finished = _in_parallel(tasks, experiment.backend, jobs)
     console = Console(stderr=True)
     for entry in track(finished, "Runs", len(tasks), console=console, disable=not show_progress):
         journal.add(*entry)
@@ -64,9 +69,8 @@ def run_experiment(
     for name, table in {"runs": runs, "summary": summary}.items():
         safe = table.map(lambda cell: inert(cell) if isinstance(cell, str) else cell)
         write_atomically(folder / f"{name}.csv", safe.to_csv(index=False, lineterminator="\n"))
-    write_atomically(
-        folder / "figure.png", figure_png(summary, list(experiment.vary), settings[0][1].level)
-    )
+    figure = figure_png(summary, list(experiment.vary), settings[0][1].level)
+    write_atomically(folder / "figure.png", figure)
     return Measurements(runs, summary, _failures(runs))
 
 
@@ -74,9 +78,46 @@ def _trial(
     key: str, setting: Setting, run: int, methods: tuple[str, ...]
 ) -> tuple[str, int, dict[str, Tally]]:
     try:
-        return key, run, setting.trial(run, methods)
+        # More threads would contend, and would change the rounding.
+        with one_blas_thread():
+            return key, run, setting.trial(run, methods)
     except Exception as error:  # One bad run must neither end the experiment nor go uncounted.
         return key, run, {each: {"error": f"{type(error).__name__}: {error}"} for each in methods}
+
+
+def _in_parallel(tasks: list[Any], backend: str, jobs: int | None) -> Iterator[Any]:
+    """Yield the results of joblib's delayed calls, in any order."""
+    if not tasks:
+        return
+    if backend == "processes":
+        with parallel_config("loky", inner_max_num_threads=1):
+            yield from Parallel(jobs or -1, return_as="generator_unordered")(tasks)
+        return
+    with _ray() as cores, parallel_config("ray"), Parallel(jobs or cores) as parallel:
+        size = _TASKS_PER_RAY_WORKER * (jobs or cores)
+        for start in range(0, len(tasks), size):
+            yield from parallel(tasks[start : start + size])
+
+
+@contextmanager
+def _ray() -> Iterator[int]:
+    """Join the cluster that RAY_ADDRESS names, or start a private one, and yield its cores."""
+    require_ray("`backend: ray`")
+    before = dict(os.environ)
+    with private_home() as home:
+        if before.get("RAY_ADDRESS", "local") == "local":
+            os.environ.update(private_environment(home))
+        import ray
+        from ray.util.joblib import register_ray
+
+        try:
+            ray.init(include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR)
+            register_ray()  # type: ignore[no-untyped-call]
+            yield int(ray.cluster_resources()["CPU"])  # type: ignore[no-untyped-call]
+        finally:
+            ray.shutdown()
+            os.environ.clear()
+            os.environ.update(before)
 
 
 def _failures(runs: pd.DataFrame) -> list[str]:

@@ -8,10 +8,7 @@ def summarise(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     rows = []
     for labels, group in runs.groupby(keys, sort=False):
         done = group[group["error"] == ""]
-        row = dict(zip(keys, labels, strict=True)) | {
-            "runs": len(group),
-            "failed": len(group) - len(done),
-        }
+        row = dict(zip(keys, labels, strict=True), runs=len(group), failed=len(group) - len(done))
         for name, (value, error) in _measures(done).items():
             row |= {name: value, f"{name}_se": error}
         rows.append(row)

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.legendre import leggauss
 
 from distsi_flower.errors import ConvergenceError, InputError
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.study import Study
 
-from .cox_truth import cox_limit
-from .outcomes import Means
-from .survival import Exits
+from .outcomes import Exits, Means
 
 # Classes of statsmodels.genmod.families, by name, because statsmodels is slow to import.
 _STATSMODELS_FAMILIES = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson"}
@@ -24,6 +23,13 @@ _NEWTON_STEPS = 10
 # With more sites, a column for each one's intercept would cost more than the study itself.
 _MOST_INTERCEPT_COLUMNS = 50
 _ABSORBED_STEPS = 50
+
+_QUADRATURE_POINTS = 24
+_COX_STEPS = 100
+
+# Of the squared length of Newton's step, in the population's standard errors. A coefficient that
+# runs to infinity meets it too.
+_COX_TOLERANCE = 1e-9
 
 
 def selected_model_truth(
@@ -43,20 +49,19 @@ def selected_model_truth(
         x = np.vstack([(block - block[0]) - (block - block[0]).mean(axis=0) for block in blocks])
     elif study.intercept == "site":
         x = np.hstack([x - x.mean(axis=0), np.repeat(np.eye(len(sizes)), sizes, axis=0)])
-    offset = (
-        np.concatenate([table[study.offset] for table in tables.values()]) if study.offset else 0
-    )
+    offset = np.zeros(len(x))
+    if study.offset:
+        offset += np.concatenate([table[study.offset] for table in tables.values()])
     to_basis = _to_orthogonal_basis(x)
-    basis, offset = x @ to_basis, offset + np.zeros(len(x))
+    basis = x @ to_basis
     if strata := [each for site in tables if isinstance(each := means[site], Exits)]:
-        fit = cox_limit(basis, offset, strata)
+        fit = _fit_cox(basis, offset, strata)
     else:
         target = np.concatenate([np.asarray(means[site]) for site in tables])
-        fit = (
-            _fit_within_sites(study.family, basis, target, offset, sizes)
-            if absorbs
-            else _fit(study.family, basis, target, offset)
-        )
+        if absorbs:
+            fit = _fit_within_sites(study.family, basis, target, offset, sizes)
+        else:
+            fit = _fit(study.family, basis, target, offset)
     return pd.Series((to_basis @ fit)[: len(terms)], index=list(terms))
 
 
@@ -144,3 +149,51 @@ def _design(table: pd.DataFrame, terms: Sequence[str]) -> Floats:
         return np.asarray(table.to_numpy()[:, [positions[term] for term in terms]], dtype=float)
     levels = pd.get_dummies(table, prefix_sep="=", dtype=float)
     return levels.reindex(columns=list(terms), fill_value=0.0).to_numpy()
+
+
+def _fit_cox(x: Floats, offset: Floats, strata: Sequence[Exits]) -> Floats:
+    """Fit Cox's model to unlimited rows. `x` and `offset` have the rows of each stratum in turn.
+
+    With unlimited rows, every time has unlimited ties. Efron's rule takes their weight D out of the
+    risk set's weight R in equal steps, so its sum becomes an integral: each event costs the mean of
+    log(R - uD) over u from 0 to 1. statsmodels' PHReg has neither that limit nor fractions of an
+    event.
+    """
+    ends = np.cumsum([each.events.shape[1] for each in strata])[:-1]
+    parts = list(zip(np.split(x, ends), np.split(offset, ends), strata, strict=True))
+    point, step, best = np.zeros(x.shape[1]), np.zeros(x.shape[1]), -np.inf
+    for _ in range(_COX_STEPS):
+        with np.errstate(all="ignore"):
+            each = [_likelihood(own, own @ (point + step) + o, exits) for own, o, exits in parts]
+        value, score, information = map(sum, zip(*each, strict=True))
+        if not (np.isfinite(value) and value >= best - 1e-12 * abs(best)):
+            step /= 2
+            continue
+        point, best = point + step, value
+        step = np.linalg.lstsq(information, score)[0]
+        if step @ score < _COX_TOLERANCE:
+            return np.asarray(point + step)
+    raise ConvergenceError.of("The Cox fit to the population")
+
+
+def _likelihood(x: Floats, eta: Floats, exits: Exits) -> tuple[float, Floats, Floats]:
+    """Return one stratum's log partial likelihood, score and information."""
+    nodes, weights = leggauss(_QUADRATURE_POINTS)
+    u, eta = (nodes + 1) / 2, eta - eta.max()
+    risks, by_row = np.exp(eta), exits.events.sum(axis=0)
+    moments = np.column_stack([risks, risks[:, None] * x])
+    at_risk = np.cumsum((exits.leaving @ moments)[::-1], axis=0)[::-1]
+    tied = exits.events @ moments
+    # These are (times, points).
+    remaining = at_risk[:, :1] - tied[:, :1] * u
+    events = np.outer(exits.events.sum(axis=1), weights / 2)
+    hazards = events / remaining
+    expected = risks * (
+        exits.leaving.T @ np.cumsum(hazards.sum(axis=1)) - exits.events.T @ (hazards @ u)
+    )
+    information = (x.T * expected) @ x
+    for k in range(len(u)):
+        means = (at_risk[:, 1:] - u[k] * tied[:, 1:]) / remaining[:, [k]]
+        information -= (means.T * events[:, k]) @ means
+    value = by_row @ eta - np.sum(events * np.log(remaining))
+    return value, x.T @ (by_row - expected), information

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from distsi_flower.centre.state import RunState
 from distsi_flower.data.sources import Source, file_source, frame_source
 from distsi_flower.errors import InputError
 from distsi_flower.record import LotteryRecord, LotteryTerm
@@ -14,6 +15,7 @@ from distsi_flower.release import installed_release
 from distsi_flower.results.lottery import LotteryResults
 from distsi_flower.settings.fields import given_keys, validate
 from distsi_flower.settings.loading import load_keys
+from distsi_flower.site.design import CohortDesign
 from distsi_flower.site.split import shuffled
 from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.families import FAMILIES
@@ -24,7 +26,7 @@ from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.threads import LARGE_CELLS, one_blas_thread
 from distsi_flower.study.lottery import SITE, Lottery
 
-from .own_data import own_design
+from .own_data import agreed_rows
 
 
 def lottery(
@@ -96,16 +98,12 @@ def lottery(
 
 
 def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryRecord:
-    design = own_design(settings.as_study(), SITE, source, logs)
-    settings = settings.model_copy(update={"dispersion": design.study.dispersion})
-    family, has_intercept = FAMILIES[settings.family], settings.intercept == "site"
-    part = Sample.of(
-        family, design.x, design.y, design.offset, has_intercept=has_intercept, overwrite_x=True
-    )
+    state, part, dropped = _read(settings, source, logs)
+    settings = settings.model_copy(update={"dispersion": state.study.dispersion})
     if not part.is_informative:
         raise InputError(f"The outcome {settings.outcome!r} does not vary. Check it, and `event`.")
-    p_values, selected, untested = lottery_p_values(part, design.plan.forced, settings)
-    warnings = list(design.warnings)
+    plan, warnings = state.plan, state.all_warnings()
+    p_values, selected, untested = lottery_p_values(part, plan.forced, settings)
     if untested:
         warnings.append(
             f"In {untested} of {settings.repeats} repeats the selected terms were too many for the "
@@ -115,19 +113,28 @@ def _record(settings: Lottery, source: Source, logs: Path | None) -> LotteryReco
         warnings.append("No subsample selected any term. A lower `penalty` selects more.")
     terms = [
         LotteryTerm(term=term.name, p_value=p, selected=share, significant=p <= settings.level)
-        for term, p, share in zip(
-            design.plan.terms, p_values.tolist(), selected.tolist(), strict=True
-        )
+        for term, p, share in zip(plan.terms, p_values.tolist(), selected.tolist(), strict=True)
     ]
     return LotteryRecord(
         release=installed_release(),
         lottery=settings,
         rows=part.rows,
-        rows_dropped=design.dropped,
-        references=design.references,
+        rows_dropped=dropped,
+        references=state.design.references,
         coefficients=sorted(terms, key=lambda each: (each.p_value, -each.selected)),
         warnings=warnings,
     )
+
+
+def _read(settings: Lottery, source: Source, logs: Path | None) -> tuple[RunState, Sample, int]:
+    """Return what the describe rounds settle, the usable rows, and the count of the others."""
+    state, ((_, cohort),) = agreed_rows(settings.as_study(), {SITE: source}, logs)
+    table, kept = cohort.table, cohort.rows
+    x = CohortDesign(cohort, state.plan.terms).matrix(kept)
+    y, offset = table.y[kept], table.offset[kept]
+    family, has_intercept = FAMILIES[settings.family], settings.intercept == "site"
+    part = Sample.of(family, x, y, offset, has_intercept=has_intercept, overwrite_x=True)
+    return state, part, len(table.y) - len(kept)
 
 
 def lottery_p_values(

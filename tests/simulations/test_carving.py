@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import kstest, truncnorm
 
 from distsi_flower.simulations.carving import carving_test
-from distsi_flower.simulations.lottery_trial import splitting_test
+from distsi_flower.simulations.lottery import splitting_test
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.lasso import fit_lasso
 from distsi_flower.stats.lottery import Subsample

@@ -7,9 +7,8 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from distsi_flower import Study
 from distsi_flower.simulations import Experiment, run_experiment, selected_model_truth
-from distsi_flower.simulations.outcomes import true_means
+from distsi_flower.simulations.outcomes import Exits, SurvivalLaw, true_means
 from distsi_flower.simulations.own_sites import OwnSites
-from distsi_flower.simulations.survival import Exits, SurvivalLaw
 from support import write_study
 
 TERMS = ["dose", "smoker"]
