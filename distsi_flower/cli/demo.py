@@ -10,9 +10,7 @@ from distsi_flower.errors import InputError
 from distsi_flower.phrases import joined, percent
 
 from .console import say, show
-from .engines import EngineOptions
-from .options import Engine, EngineOption
-from .run import run_and_report
+from .run import Engine, EngineOption, EngineOptions, run_and_report
 
 if TYPE_CHECKING:
     from distsi_flower.results.study import Results
@@ -38,9 +36,8 @@ def demo(
     with TemporaryDirectory() as scratch:
         folder = out or Path(scratch)
         _write_inputs(folder)
-        record = run_and_report(
-            Job(load_study(folder / "study.yaml"), progress=say), EngineOptions(engine), out
-        )
+        job = Job(load_study(folder / "study.yaml"), progress=say)
+        record = run_and_report(job, EngineOptions(engine), out)
     _show_truth(results_of(record))
 
 

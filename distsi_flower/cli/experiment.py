@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from .console import say, show
-from .options import SetOption
+from .options import SetOption, changes_of
 
 
 def experiment(
@@ -23,10 +23,9 @@ def experiment(
 ) -> None:
     """Measure coverage, length and power over many simulated studies."""
     from distsi_flower.report.terminal import text_table, warning_lines
-    from distsi_flower.settings.loading import parse_assignments
     from distsi_flower.simulations import load_experiment, run_experiment, summary_text
 
-    changes = parse_assignments(assignments or (), flag="--set") | ({"runs": runs} if runs else {})
+    changes = changes_of(assignments) | ({"runs": runs} if runs else {})
     folder = out or Path("results", config.stem)
     measured = run_experiment(
         load_experiment(config, changes), folder, jobs=jobs, show_progress=True

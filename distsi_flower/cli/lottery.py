@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from .console import say, show_lines
-from .options import OutOption, SetOption, SiteLogsOption
+from .options import OutOption, SetOption, SiteLogsOption, changes_of
 
 
 def lottery(
@@ -17,14 +17,11 @@ def lottery(
 ) -> None:
     """Give each term of one table a p-value that allows for selection, also with p > n."""
     from distsi_flower.api.lottery import lottery
-    from distsi_flower.settings.loading import parse_assignments
     from distsi_flower.storage import prepare_folder
 
     if out:
         prepare_folder(out)
-    results = lottery(
-        config, site_logs=site_logs, **parse_assignments(assignments or (), flag="--set")
-    )
+    results = lottery(config, site_logs=site_logs, **changes_of(assignments))
     try:
         written = results.save(out) if out else []
     finally:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from .console import say, show_lines, warn
-from .options import SetOption, StudyArgument, job_of
+from .options import SetOption, StudyArgument, changes_of
 
 app = typer.Typer(help="Join a deployment as a site.", no_args_is_help=True)
 
@@ -50,11 +50,8 @@ def try_study(
     from .site_preview import preview
 
     site_folder = SiteFolder(folder)
-    settings = (
-        SiteSettings(data=data)
-        if data and not site_folder.config.exists()
-        else site_folder.settings()
-    )
+    has_config = site_folder.config.exists()
+    settings = SiteSettings(data=data) if data and not has_config else site_folder.settings()
     name = site_folder.invitation().name if site_folder.key.exists() else None
     if data:
         settings = settings.model_copy(update={"data": data})
@@ -79,10 +76,11 @@ def approve(
     """Show what a study would use and send, and allow this site to answer it."""
     from distsi_flower.site.deployed import export_of
     from distsi_flower.site.folder import SiteFolder
+    from distsi_flower.study import load_study
 
     from .site_approval import study_in_words
 
-    site_folder, study = SiteFolder(folder), job_of(study_file, assignments, None, None).study
+    site_folder, study = SiteFolder(folder), load_study(study_file, **changes_of(assignments))
     lines, warnings = study_in_words(study, site_folder)
     show_lines("\n".join(lines))
     for warning in warnings:
