@@ -13,8 +13,7 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from distsi_flower.errors import FederationError
-from distsi_flower.federation.access_log import ACCESS_LOG_VARIABLE, AccessLog
-from distsi_flower.federation.proxy import MAX_MEBIBYTES
+from distsi_flower.federation.proxy import ACCESS_LOG_VARIABLE, MAX_MEBIBYTES, AccessLog
 from distsi_flower.flower.envelope import ROLL_CALL, pack, unpack
 from distsi_flower.phrases import quoted
 

@@ -32,9 +32,8 @@ def main(grid: Grid, context: Context) -> None:
     config = RunConfig.of(context.run_config)
     sinks = []
     if folder := os.environ.get(TRANSCRIPTS_VARIABLE):
-        sinks.append(
-            file_sink(Path(folder, f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{context.run_id}.jsonl"))
-        )
+        name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{context.run_id}.jsonl"
+        sinks.append(file_sink(Path(folder, name)))
     (_run_and_relay if config.relay else _run_and_print)(grid, config, sinks)
 
 

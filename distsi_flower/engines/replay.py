@@ -1,4 +1,4 @@
-"""A study from its transcript, with no site present."""
+"""A replay recomputes a study from its transcript, with no site present."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -20,9 +20,8 @@ def replay(path: Path, level: float | None = None) -> RunRecord:
     if level is not None:
         study = validate(Study, dict(study) | {"level": level}, source="`--level`")
     if isinstance(study.aggregation, Custom):
-        study = study.model_copy(
-            update={"aggregation": _recorded_rule(transcript, lambda: coordinator.round)}
-        )
+        rule = _recorded_rule(transcript, lambda: coordinator.round)
+        study = study.model_copy(update={"aggregation": rule})
     coordinator = Coordinator(study, transcript.sites)
     coordinator.catch_up(transcript)
     if coordinator.request:
@@ -35,11 +34,11 @@ def replay(path: Path, level: float | None = None) -> RunRecord:
 
 
 def _recorded_rule(transcript: Transcript, round_ended: Callable[[], int]) -> Custom:
-    """The user's function is not stored, but what it returned is."""
+    """Return a rule that repeats what the user's function returned, as it is not stored itself."""
     choices = iter(transcript.choices)
 
     def next_model() -> list[str]:
-        """An older transcript has no choices, but the next request shows the one that stood."""
+        """Read the choice that stood from the next request, as an older transcript has none."""
         for recorded in transcript.requests[round_ended() :][:1]:
             request = REQUESTS.validate_json(upgraded(recorded.encode()))
             if isinstance(request, Statistics):

@@ -37,26 +37,21 @@ def run_simulation(job: Job) -> RunRecord:
                 logs=str(job.site_logs or ""),
             )
             federation = f"num-supernodes={nodes} client-resources-num-cpus=1"
-            run = tree.start(
-                [*prepare_run(home, connection, config), "--federation-config", federation]
-            )
-            return follow(tree.lines(run), job, lambda: next(transcripts.glob("*.jsonl"), None))
+            command = [*prepare_run(home, connection, config), "--federation-config", federation]
+            lines = tree.lines(tree.start(command))
+            return follow(lines, job, lambda: next(transcripts.glob("*.jsonl"), None))
 
 
 def _start_superlink(tree: ProcessTree, home: Path) -> str:
     """Start a SuperLink, and return its address once it listens."""
     port, log = free_port(), home / "superlink.log"
+    command = [
+        *("flower-superlink", "--insecure", "--simulation"),
+        "--disable-runtime-dependency-installation",
+        *("--host", "127.0.0.1", "--port", str(port)),
+    ]
     with log.open("w") as output:
-        superlink = tree.start(
-            [
-                "flower-superlink",
-                "--insecure",
-                "--simulation",
-                "--disable-runtime-dependency-installation",
-                *("--host", "127.0.0.1", "--port", str(port)),
-            ],
-            output,
-        )
+        superlink = tree.start(command, output)
     if not comes_to_listen(superlink, port):
         lines = log.read_text(errors="replace").splitlines()
         raise stopped_early("Flower's SuperLink did not start", lines)

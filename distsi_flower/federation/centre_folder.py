@@ -11,7 +11,7 @@ from distsi_flower.settings.fields import validate
 from distsi_flower.spelling import fold
 from distsi_flower.storage import append, prepare_folder, read_bytes, write_atomically
 
-from . import access_log, certificates
+from . import certificates, proxy
 from .settings import CentreSettings, Invitation, load_settings, remedy_if_damaged
 from .signing import Signer, fault_in_signature
 
@@ -37,7 +37,7 @@ class CentreFolder:
         self.transcripts = self.folder / "transcripts"
         self.files_lock = self.folder / "files.lock"
         self.work = self.folder / "work"
-        self.access_log = self.work / access_log.FILE_NAME
+        self.access_log = self.work / proxy.ACCESS_LOG
         self._authority_key = self.folder / "authority.key"
 
     @classmethod
@@ -124,11 +124,10 @@ class CentreFolder:
         return key
 
     def remove(self, site: str) -> None:
-        if site not in self.admitted():
-            raise InputError(
-                f"No site {site!r} is admitted. Choose from {quoted(self.admitted())}."
-            )
-        append(self.folder / _REMOVED, f"{self.admitted()[site]}\n")
+        admitted = self.admitted()
+        if site not in admitted:
+            raise InputError(f"No site {site!r} is admitted. Choose from {quoted(admitted)}.")
+        append(self.folder / _REMOVED, f"{admitted[site]}\n")
         self.key_file(site).unlink()
 
     def key_file(self, site: str) -> Path:

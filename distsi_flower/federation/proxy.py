@@ -1,14 +1,25 @@
-"""The centre's nginx shows sites the fleet API, and nothing else of the SuperLink."""
+"""The centre's nginx shows sites the fleet API and nothing else, and logs their calls."""
 
+import os
 import socket
+from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address
+from pathlib import Path
+from typing import NamedTuple
 
-from . import access_log
 from .settings import CentreSettings, address
 
 INTERNAL_HOST = "localhost"
 MAX_MEBIBYTES = 64
 """This bounds the size of a site's call, and so of its reply."""
+
+ACCESS_LOG_VARIABLE = "DISTSI_ACCESS_LOG"
+"""This environment variable tells a ServerApp where nginx's access log is."""
+
+ACCESS_LOG = "access.log"
+
+# The key comes last, since the caller wrote it. nginx escapes its control characters.
+_LOG_FORMAT = "$time_iso8601 $remote_addr $status $uri $http_flwr_public_key"
 
 # Flower's fleet API also has register-node and unregister-node, which are for the centre alone.
 _FLEET_CALLS = (
@@ -69,14 +80,14 @@ error_log stderr warn;
 worker_rlimit_nofile {open_files};
 events {{ worker_connections {open_files // 2}; }}
 http {{
-    log_format calls '{access_log.NGINX_FORMAT}';
+    log_format calls '{_LOG_FORMAT}';
     # Nodes poll all day, so only signing on, the start of a reply, and refusals are logged.
     map $status$uri $is_logged {{
         ~^200/v1/fleet/(activate-node|push-messages)$ 1;
         ~^404 0;
         ~^[45]../v1/fleet/[a-z-]+$ 1;
     }}
-    access_log {access_log.FILE_NAME} calls if=$is_logged;
+    access_log {ACCESS_LOG} calls if=$is_logged;
     server_tokens off;{temp_paths}
     server {{{listens}
         ssl_certificate proxy.crt;
@@ -96,3 +107,34 @@ http {{
     }}
 }}
 """
+
+
+class Call(NamedTuple):
+    """A Call is a line of the log. `key` is the caller's claimed public key, as PEM in base64."""
+
+    address: str
+    status: int
+    name: str
+    key: str
+
+
+class AccessLog:
+    """An AccessLog reads the calls logged after it is made. Nothing else shows nginx's refusals."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._position = path.stat().st_size if path.exists() else 0
+
+    def new_calls(self) -> Iterator[Call]:
+        try:
+            with self._path.open("rb") as file:
+                was_emptied = file.seek(0, os.SEEK_END) < self._position
+                file.seek(0 if was_emptied else self._position)
+                *lines, unfinished = file.read().split(b"\n")
+                self._position = file.tell() - len(unfinished)
+        except FileNotFoundError:
+            return
+        for line in lines:
+            match line.decode(errors="replace").split(" ", 4):
+                case [_, address, status, path, key] if status.isdigit():
+                    yield Call(address, int(status), path.rpartition("/")[2], key)

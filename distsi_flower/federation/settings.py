@@ -15,6 +15,8 @@ from distsi_flower.settings.files import SiteFile
 from distsi_flower.settings.loading import read_yaml
 from distsi_flower.settings.policy import Policy
 
+_HOST_LABEL = "[A-Za-z0-9][A-Za-z0-9-]{0,62}"
+
 
 def _check_site_name(name: str) -> str:
     if not re.fullmatch(r"\w([\w. -]{0,62}\w)?", name):
@@ -29,9 +31,7 @@ def _check_host(host: str) -> str:
     try:
         ipaddress.ip_address(host)
     except ValueError:
-        if not re.fullmatch(
-            r"([A-Za-z0-9][A-Za-z0-9-]{0,62}\.)*[A-Za-z0-9][A-Za-z0-9-]{0,62}", host
-        ):
+        if not re.fullmatch(rf"({_HOST_LABEL}\.)*{_HOST_LABEL}", host):
             raise ValueError(
                 f"{host!r} is no host name or IP address. Leave out https:// and the port."
             ) from None

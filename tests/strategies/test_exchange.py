@@ -9,7 +9,7 @@ from flwr.proto.node_pb2 import NodeInfo
 from flwr.supercore.task_identity import TaskIdentity
 
 from distsi_flower import FederationError
-from distsi_flower.federation.access_log import ACCESS_LOG_VARIABLE
+from distsi_flower.federation.proxy import ACCESS_LOG_VARIABLE
 from distsi_flower.strategies import nodes
 
 NODES = {"a": 10, "b": 11, "c": 12}

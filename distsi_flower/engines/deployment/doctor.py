@@ -120,14 +120,9 @@ def _of_network(invitation: Invitation, settings: SiteSettings) -> Iterator[Find
 
 def _of_certificate(contact: Contact, invitation: Invitation) -> Finding:
     authorities = x509.load_pem_x509_certificates(invitation.authority.encode())
-    expires, what, remedy = min(
-        (contact.certificate_expires, "It", "to renew it"),
-        (
-            max(each.not_valid_after_utc for each in authorities),
-            "Its authority",
-            "for a new invitation",
-        ),
-    )
+    expires, what, remedy = contact.certificate_expires, "It", "to renew it"
+    if (last := max(each.not_valid_after_utc for each in authorities)) < expires:
+        expires, what, remedy = last, "Its authority", "for a new invitation"
     if expires < datetime.now(UTC) + _NOTICE_OF_EXPIRY:
         text = f"{what} expires on {expires:%Y-%m-%d}. Ask the centre {remedy}."
         return Finding("Certificate", "warning", text)

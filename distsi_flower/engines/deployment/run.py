@@ -37,40 +37,36 @@ def run_deployed(job: Job, centre: CentreFolder, *, wait: float, resume: Path | 
     )
     job.progress(f"Sending the study to the federation, for {quoted(sites)}")
     with tempfile.TemporaryDirectory(prefix="distsi-") as home:
-        return _Run(job, centre).submit(config, Path(home))
+        return _submit(job, centre, config, Path(home))
 
 
-class _Run:
-    """A Run lives in the centre's SuperLink, and outlasts the `flwr run` that submits it."""
+def _submit(job: Job, centre: CentreFolder, config: RunConfig, home: Path) -> RunRecord:
+    """Follow a run, which lives in the SuperLink and outlasts the `flwr run` that submits it."""
+    run_id = None
 
-    def __init__(self, job: Job, centre: CentreFolder) -> None:
-        self._job, self._centre = job, centre
-        self._id: str | None = None
-
-    def submit(self, config: RunConfig, home: Path) -> RunRecord:
-        command = prepare_run(home, control.connection(self._centre), config)
-        try:
-            with process_tree(private_environment(home), home) as tree:
-                lines = self._noting_id(tree.lines(tree.start(command)))
-                return follow(lines, self._job, self._transcript, self._remedy)
-        except (KeyboardInterrupt, SystemExit):
-            # It would go on asking the sites.
-            if self._id:
-                with suppress(DistSIError):
-                    control.flwr(self._centre, "stop", self._id)
-            raise
-
-    def _noting_id(self, lines: Iterable[str]) -> Iterator[str]:
+    def noting_id(lines: Iterable[str]) -> Iterator[str]:
+        nonlocal run_id
         for line in lines:
-            if not self._id and (started := search(r"Successfully started run (\d+)", line)):
-                self._id = started[1]
+            if not run_id and (started := search(r"Successfully started run (\d+)", line)):
+                run_id = started[1]
             yield line
 
-    def _transcript(self) -> Path | None:
-        return next(self._centre.transcripts.glob(f"*-{self._id}.jsonl"), None)
+    def transcript() -> Path | None:
+        return next(centre.transcripts.glob(f"*-{run_id}.jsonl"), None)
 
-    def _remedy(self) -> str:
+    def remedy() -> str:
         again = "If the federation has stopped, start it. Then give the same command again"
-        if self._job.only_check or not (transcript := self._transcript()):
+        if job.only_check or not (kept := transcript()):
             return f"{again}."
-        return f"{again} with `--resume {shlex.quote(str(transcript))}`, to keep finished rounds."
+        return f"{again} with `--resume {shlex.quote(str(kept))}`, to keep finished rounds."
+
+    command = prepare_run(home, control.connection(centre), config)
+    try:
+        with process_tree(private_environment(home), home) as tree:
+            return follow(noting_id(tree.lines(tree.start(command))), job, transcript, remedy)
+    except (KeyboardInterrupt, SystemExit):
+        # It would go on asking the sites.
+        if run_id:
+            with suppress(DistSIError):
+                control.flwr(centre, "stop", run_id)
+        raise

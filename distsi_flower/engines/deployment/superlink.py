@@ -12,10 +12,9 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import NoReturn
 
 from distsi_flower.errors import FederationError, InputError
-from distsi_flower.federation.access_log import ACCESS_LOG_VARIABLE, AccessLog, Call
+from distsi_flower.federation import proxy
 from distsi_flower.federation.centre_folder import TRANSCRIPTS_VARIABLE, CentreFolder
 from distsi_flower.federation.certificates import as_flower_sends
-from distsi_flower.federation.proxy import INTERNAL_HOST, listening_addresses, nginx_config
 from distsi_flower.federation.settings import CentreSettings, address
 from distsi_flower.processes.children import ProcessTree, comes_to_listen, listener, process_tree
 from distsi_flower.processes.sandbox import private_environment
@@ -44,7 +43,7 @@ def serve_centre(centre: CentreFolder, say: Callable[[str], None]) -> NoReturn:
         write_app(centre.folder / "app")
         environment = private_environment(centre.work) | {
             TRANSCRIPTS_VARIABLE: str(centre.transcripts),
-            ACCESS_LOG_VARIABLE: str(centre.access_log),
+            proxy.ACCESS_LOG_VARIABLE: str(centre.access_log),
         }
         with process_tree(environment, centre.work, grace=10, lock=lock) as tree:
             _serve(centre, nginx, tree, say)
@@ -53,7 +52,7 @@ def serve_centre(centre: CentreFolder, say: Callable[[str], None]) -> NoReturn:
 def _serve(
     centre: CentreFolder, nginx: str, tree: ProcessTree, say: Callable[[str], None]
 ) -> NoReturn:
-    settings, log = centre.settings, AccessLog(centre.access_log)
+    settings, log = centre.settings, proxy.AccessLog(centre.access_log)
     superlink = tree.start(_superlink_command(centre), None)
     if not comes_to_listen(superlink, settings.control_port):
         raise FederationError("Flower's SuperLink did not start. Its output is above.")
@@ -69,7 +68,7 @@ def _serve(
     raise FederationError("The SuperLink or nginx stopped. Its output is above.")
 
 
-def _warn_of_signing_on(centre: CentreFolder, call: Call) -> str:
+def _warn_of_signing_on(centre: CentreFolder, call: proxy.Call) -> str:
     sites = {}
     with suppress(InputError):  # A damaged key file must not stop a running federation.
         sites = {as_flower_sends(key): site for site, key in centre.admitted().items()}
@@ -82,7 +81,7 @@ def _warn_of_signing_on(centre: CentreFolder, call: Call) -> str:
 
 def _check_port_and_certificate(settings: CentreSettings) -> None:
     """Check that this user may listen and read the certificate, as nginx would give no remedy."""
-    for each in listening_addresses(settings):
+    for each in proxy.listening_addresses(settings):
         _check_port(each, settings.port)
     if tls := settings.tls:
         read_bytes(tls.certificate)
@@ -122,7 +121,7 @@ def _find_nginx() -> str:
 
 def _superlink_command(centre: CentreFolder) -> list[str]:
     # nginx can check only a name, and Flower's own helpers dial the address.
-    certificate, key = centre.issue("superlink", INTERNAL_HOST, "127.0.0.1")
+    certificate, key = centre.issue("superlink", proxy.INTERNAL_HOST, "127.0.0.1")
     return [
         "flower-superlink",
         *("--host", "127.0.0.1", "--port", str(centre.settings.control_port)),
@@ -142,12 +141,12 @@ def _start_proxy(centre: CentreFolder, nginx: str, tree: ProcessTree) -> None:
             link.symlink_to(target)
     else:
         centre.issue("proxy", settings.host)
-    write_atomically(work / "nginx.conf", nginx_config(settings, _open_files()))
+    write_atomically(work / "nginx.conf", proxy.nginx_config(settings, _open_files()))
     (work / "nginx.pid").unlink(missing_ok=True)
-    proxy = tree.start([nginx, "-e", "stderr", "-p", f"{work}/", "-c", "nginx.conf"], None)
+    server = tree.start([nginx, "-e", "stderr", "-p", f"{work}/", "-c", "nginx.conf"], None)
     # nginx writes this file once it has its port. Something else might be listening there.
     while not (work / "nginx.pid").exists():
-        if proxy.poll() is not None:
+        if server.poll() is not None:
             raise FederationError(
                 "nginx did not start, and its output is above. Check that the certificate fits "
                 "its key."

@@ -4,7 +4,6 @@ import sys
 import time
 from collections.abc import Callable
 from enum import Enum
-from pathlib import Path
 from typing import NoReturn
 
 import psutil
@@ -23,6 +22,8 @@ from .route import Route, Unreachable
 
 _CONNECTED = "SuperNode ID"
 _LOCKOUT_SECONDS = 75
+# This file marks a site that has connected before, which a refusal may only be locking out for now.
+_ONLINE = "online"
 # Flower's helper looks for a message once a second. Each look costs CPU, and it looks all day.
 _TASK_POLLING = {"FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.25"}
 
@@ -51,10 +52,8 @@ def serve_site(
         for warning in check_folder(site_folder):
             warn(warning)
         write_atomically(site_folder.work / "authority.crt", invitation.authority)
-        write_atomically(
-            site_folder.work / node.CONFIG_FILE,
-            tomli_w.dumps({NODE_CONFIG_KEY: str(site_folder.folder)}),
-        )
+        config = tomli_w.dumps({NODE_CONFIG_KEY: str(site_folder.folder)})
+        write_atomically(site_folder.work / node.CONFIG_FILE, config)
         cut_off = (_Ending.HANDSHAKE_FAILED, _Ending.GAVE_UP)
         while (ending := _connect(site_folder, invitation, lock, say)) in cut_off:
             say("The connection to the centre was cut. Trying again.")
@@ -85,10 +84,9 @@ def _connect(
 ) -> _Ending | None:
     """Run a node once the centre lets it in, and return why it ended."""
     _await_centre(site_folder, say)
-    # Marks a site that has connected before, which a refusal may only be locking out for now.
-    online = site_folder.work / "online"
+    online = site_folder.work / _ONLINE
     deadline = time.monotonic() + (_LOCKOUT_SECONDS if online.exists() else 0)
-    while (ending := _run_node(site_folder, invitation, online, lock, say)) is _Ending.REFUSED:
+    while (ending := _run_node(site_folder, invitation, lock, say)) is _Ending.REFUSED:
         if time.monotonic() > deadline:
             online.unlink(missing_ok=True)
             raise FederationError(
@@ -116,11 +114,7 @@ def _await_centre(site_folder: SiteFolder, say: Callable[[str], None]) -> None:
 
 
 def _run_node(
-    site_folder: SiteFolder,
-    invitation: Invitation,
-    online: Path,
-    lock: int,
-    say: Callable[[str], None],
+    site_folder: SiteFolder, invitation: Invitation, lock: int, say: Callable[[str], None]
 ) -> _Ending | None:
     command = [
         *(sys.executable, "-P", "-m", node.__name__),
@@ -137,6 +131,6 @@ def _run_node(
             ending = next((each for each in _Ending if each.value in line), ending)
             say(unstyled(line))
             if _CONNECTED in line:
-                online.touch()
+                (site_folder.work / _ONLINE).touch()
                 say(f"Site {invitation.name!r} is connected, and waits for studies.")
     return ending

@@ -1,4 +1,4 @@
-"""The centre's command: take in the replies that have come, and write the requests that are due."""
+"""The centre's command takes in the replies that have come, and writes the requests now due."""
 
 import json
 from collections.abc import Callable, Collection
@@ -71,7 +71,7 @@ def _check_without(study: Study, without: Collection[str]) -> None:
 
 
 def signature_check(centre: CentreFolder) -> Callable[[MessageFile], None]:
-    """The check that a file is signed by this centre, or by the admitted site that it names."""
+    """Return the check that this centre signed a file, or the admitted site that it names."""
     admitted, authority = centre.admitted(), centre.authority_for_sites()
 
     def check(file: MessageFile) -> None:
@@ -98,7 +98,7 @@ def signature_check(centre: CentreFolder) -> Callable[[MessageFile], None]:
 
 
 class _Step:
-    """What one command does to a run. A reply is in the transcript before its file is moved."""
+    """A Step is one command's work on a run. It records a reply before it moves its file."""
 
     def __init__(
         self,
@@ -218,8 +218,8 @@ class _Step:
         )
         if given_up := [site for site in awaited if site in self._without]:
             self._say(f"Keep `--without` for {quoted(given_up)} until the others have replied.")
-        refusals = {file.site: each for file in files.values() if (each := file.refusal)}
-        if refusals := {site: refusals[site] for site in refusals if site not in self._without}:
+        wanted = [file for file in files.values() if file.site not in self._without]
+        if refusals := {file.site: each for file in wanted if (each := file.refusal)}:
             raise self._refused(refusals)
 
     def _request(self, site: str, outlook: str) -> MessageFile:

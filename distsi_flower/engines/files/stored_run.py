@@ -8,14 +8,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from distsi_flower.centre.coordinator import Coordinator
-from distsi_flower.centre.transcript import (
-    Answered,
-    Asked,
-    Closed,
-    Opening,
-    Transcript,
-    read_transcript,
-)
+from distsi_flower.centre.transcript import Answered, Asked, Closed, Opening, read_transcript
 from distsi_flower.engines.job import Job
 from distsi_flower.errors import InputError
 from distsi_flower.federation.centre_folder import CentreFolder
@@ -46,15 +39,6 @@ class StoredRun:
         self.path = path
         self.is_check, self.serial, self.id = name[1] == "check", int(name[2]), int(name[3])
         self._read()
-
-    @classmethod
-    def begin(cls, folder: Path, study: Study, request: bytes, *, is_check: bool) -> "StoredRun":
-        serial = max((int(name[2]) for name in _names_in(folder)), default=0) + 1
-        run = _FIRST_ID + secrets.randbelow(9 * _FIRST_ID)
-        path = folder / f"files-{'check' if is_check else 'run'}-{serial:04}-{run}.jsonl"
-        prepare_folder(folder)
-        write_atomically(path, _lines(_opening(study), _asked(1, request)))
-        return cls(path)
 
     @property
     def is_cut_short(self) -> bool:
@@ -107,7 +91,7 @@ class StoredRun:
 
     def _read(self) -> None:
         self._content = read_bytes(self.path)
-        self.transcript: Transcript = read_transcript(self.path)
+        self.transcript = read_transcript(self.path)
 
 
 @dataclass(frozen=True)
@@ -196,16 +180,16 @@ def find_run(
 
 def damaged(run: StoredRun | DamagedRun) -> InputError:
     """Return the error for a run whose file has lost some of its content."""
-    return InputError(
+    text = (
         f"{run.path} is cut short or damaged, so run {run.id} cannot go on. Restore that file's "
         "latest copy from a backup, or add `--restart` to begin a new run."
-        + (
+    )
+    if isinstance(run, DamagedRun):
+        text += (
             " If it is another study's run, move it out of that folder. If a later release wrote "
             "it, upgrade distsi-flower."
-            if isinstance(run, DamagedRun)
-            else ""
         )
-    )
+    return InputError(text)
 
 
 def _is_whole(run: StoredRun, files: Files) -> bool:
@@ -252,4 +236,10 @@ def _begin(job: Job, centre: CentreFolder) -> StoredRun:
     centre.require_admitted(sites)
     request = Coordinator(job.study, sites, only_check=job.only_check).request
     assert request
-    return StoredRun.begin(centre.transcripts, job.study, request.encode(), is_check=job.only_check)
+    serial = max((int(name[2]) for name in _names_in(centre.transcripts)), default=0) + 1
+    run = _FIRST_ID + secrets.randbelow(9 * _FIRST_ID)
+    kind = "check" if job.only_check else "run"
+    path = centre.transcripts / f"files-{kind}-{serial:04}-{run}.jsonl"
+    prepare_folder(centre.transcripts)
+    write_atomically(path, _lines(_opening(job.study), _asked(1, request.encode())))
+    return StoredRun(path)
