@@ -18,10 +18,8 @@ from distsi_flower.settings.fields import Names, Versioned, validate
 from distsi_flower.settings.loading import load_keys
 from distsi_flower.settings.policy import Policy
 
-from .curved import Curved
-from .designs import PaperDesign, RareLevels, UnlikeHospitals
+from .designs import Curved, Misspecified, PaperDesign, RareLevels, UnlikeHospitals
 from .lottery import LOTTERY_TESTS, LotteryDesign, lottery_trial
-from .misspecified import Misspecified
 from .own_sites import OwnSites
 from .study_trial import STUDY_METHODS, Tally, carrier_of, study_of, study_trial
 

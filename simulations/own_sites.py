@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from distsi_flower.api.analysis import analyze
-from distsi_flower.api.own_data import agreed_rows
 from distsi_flower.centre.selection import group_members
 from distsi_flower.centre.state import RunState
+from distsi_flower.engines.local import agreed_rows
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.plan import Plan, Term
 from distsi_flower.settings.fields import DataPath, Positive, Settings

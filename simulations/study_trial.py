@@ -25,8 +25,7 @@ from distsi_flower.stats.arrays import Indices
 from distsi_flower.study import Study
 
 from .draws import Draw
-from .terms import with_terms
-from .truth import selected_model_truth
+from .truth import selected_model_truth, with_terms
 
 _BASELINES = {"splitting": "mle", "naive": "mle", "sandwich": "robust"}
 STUDY_METHODS = (*METHODS, *_BASELINES)
@@ -135,11 +134,8 @@ def _tally(rows: Sequence[Coefficient], truth: _Truth, draw: Draw) -> Tally:
     limits = {row.term: row.limits for row in rows if row.has_numbers}
     lengths = np.array([upper - lower for lower, upper in limits.values()])
     significant = {term for term, (lower, upper) in limits.items() if not lower <= 0 <= upper}
-    covered = {
-        term
-        for term, (lower, upper) in limits.items()
-        if lower <= truth.coefficients[term] <= upper
-    }
+    true = truth.coefficients
+    covered = {term for term, (lower, upper) in limits.items() if lower <= true[term] <= upper}
     rare = truth.rare & limits.keys()
     return {
         "selected": len(rows),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from distsi_flower.centre.state import RunState
 from distsi_flower.data.sources import Source, file_source, frame_source
+from distsi_flower.engines.local import agreed_rows
 from distsi_flower.errors import InputError
 from distsi_flower.record import LotteryRecord, LotteryTerm
 from distsi_flower.release import installed_release
@@ -25,8 +26,6 @@ from distsi_flower.stats.penalty import lasso_penalties
 from distsi_flower.stats.sample import Sample
 from distsi_flower.stats.threads import LARGE_CELLS, one_blas_thread
 from distsi_flower.study.lottery import SITE, Lottery
-
-from .own_data import agreed_rows
 
 
 def lottery(

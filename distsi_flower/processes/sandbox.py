@@ -54,22 +54,19 @@ def private_environment(home: Path) -> dict[str, str]:
     }
     user_scripts = sysconfig.get_path("scripts", sysconfig.get_preferred_scheme("user"))
     path = [sysconfig.get_path("scripts"), user_scripts, os.environ.get("PATH", os.defpath)]
-    return (
-        inherited
-        | _CONTACT_NOBODY
-        | {
-            "HOME": str(home),
-            "USERPROFILE": str(home),
-            "RAY_TMPDIR": str(home),
-            "FLWR_HOME": str(home / "flwr"),
-            # Flower starts its helpers by name, and our environment may not be activated.
-            "PATH": os.pathsep.join(path),
-            "PYTHONUSERBASE": site.getuserbase(),
-            # We use no GPU, and this spares users Ray's warning about them.
-            "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
-            # Each message starts a process, whose idle BLAS threads would spin for 2²⁸ cycles.
-            "OPENBLAS_THREAD_TIMEOUT": "22",
-            "PYTHONUNBUFFERED": "1",
-            "PYTHONIOENCODING": "utf-8",
-        }
-    )
+    own = {
+        "HOME": str(home),
+        "USERPROFILE": str(home),
+        "RAY_TMPDIR": str(home),
+        "FLWR_HOME": str(home / "flwr"),
+        # Flower starts its helpers by name, and our environment may not be activated.
+        "PATH": os.pathsep.join(path),
+        "PYTHONUSERBASE": site.getuserbase(),
+        # We use no GPU, and this spares users Ray's warning about them.
+        "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+        # Each message starts a process, whose idle BLAS threads would spin for 2²⁸ cycles.
+        "OPENBLAS_THREAD_TIMEOUT": "22",
+        "PYTHONUNBUFFERED": "1",
+        "PYTHONIOENCODING": "utf-8",
+    }
+    return inherited | _CONTACT_NOBODY | own

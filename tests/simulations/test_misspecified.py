@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from distsi_flower.simulations import selected_model_truth
-from distsi_flower.simulations.misspecified import Misspecified
+from distsi_flower.simulations.designs import Misspecified
 from distsi_flower.simulations.outcomes import GlmLaw, true_means
 from distsi_flower.simulations.study_trial import study_of
 

@@ -9,10 +9,10 @@ from distsi_flower.engines.job import Job
 from distsi_flower.engines.local import run_locally
 from distsi_flower.settings.policy import Policy
 from distsi_flower.simulations import selected_model_truth
-from distsi_flower.simulations.curved import Curved
+from distsi_flower.simulations.designs import Curved
 from distsi_flower.simulations.own_sites import OwnSites
 from distsi_flower.simulations.study_trial import study_of, study_trial
-from distsi_flower.simulations.terms import with_terms
+from distsi_flower.simulations.truth import with_terms
 from distsi_flower.study import load_study
 from support import hospitals, write_study
 
