@@ -63,35 +63,32 @@ class OwnSites(Settings):
 
     def draw(self, rng: np.random.Generator) -> Draw:
         real = _population(self.study, self.fingerprint())
-        everyone = pd.concat(real.tables.values()) if self.mixed else None
-        picks = {}
+        pools, picks = self._pools(real), {}
         for site, table in real.tables.items():
-            own = _units(table, real)
-            units = own if everyone is None else _units(everyone, real)
-            picks[site] = _redraw(rng, units, round(self.size * (own.max() + 1)))
-        drawn = real
-        if everyone is not None:
-            means = real_means(everyone, real.keys)
-            drawn = replace(real, population={"all": everyone}, means={"all": means})
-        with_categories = None
-        if whole := real.whole_columns:
-            tables = self._tables(whole, picks)
-            with_categories = replace(drawn, tables=tables, keys=whole.keys, whole_columns=None)
-        return replace(drawn, tables=self._tables(real, picks), whole_columns=with_categories)
+            count = round(self.size * (_units(table, real).max() + 1))
+            picks[site] = _redraw(rng, _units(pools[site], real), count)
 
-    def _tables(
-        self, real: Draw, picks: dict[str, tuple[Indices, Indices]]
-    ) -> dict[str, pd.DataFrame]:
-        sources = real.tables
+        def picked(sources: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+            tables = {site: sources[site].iloc[rows] for site, (rows, _) in picks.items()}
+            if "cluster" not in real.keys:
+                return tables
+            # A cluster that is drawn twice stands for two patients.
+            return {site: tables[site].assign(**{CLUSTER: picks[site][1]}) for site in tables}
+
+        drawn = replace(real, tables=picked(pools), whole_columns=None)
         if self.mixed:
-            sources = dict.fromkeys(sources, pd.concat(sources.values()))
-        tables = {}
-        for site, (rows, draws) in picks.items():
-            tables[site] = sources[site].iloc[rows]
-            if "cluster" in real.keys:
-                # A cluster that is drawn twice stands for two patients.
-                tables[site] = tables[site].assign(**{CLUSTER: draws})
-        return tables
+            everyone = next(iter(pools.values()))
+            means = real_means(everyone, real.keys)
+            drawn = replace(drawn, population={"all": everyone}, means={"all": means})
+        if whole := real.whole_columns:
+            with_categories = replace(drawn, tables=picked(self._pools(whole)), keys=whole.keys)
+            return replace(drawn, whole_columns=with_categories)
+        return drawn
+
+    def _pools(self, real: Draw) -> dict[str, pd.DataFrame]:
+        """Return the rows from which each site draws."""
+        tables = real.tables
+        return dict.fromkeys(tables, pd.concat(tables.values())) if self.mixed else tables
 
     def fingerprint(self) -> str:
         """Hash the study and its files, so that runs on other data are never mixed in."""

@@ -182,13 +182,9 @@ class DistSI(Strategy):
     def summary(self) -> None:
         """Write one line about the study to Flower's log."""
         study = self._study
-        _log.info(
-            "DistSI: %s model of %r at %d sites, by method %s",
-            study.family,
-            study.outcome,
-            len(self._begun.sites if self._begun else site_names(study)),
-            study.method,
-        )
+        sites = self._begun.sites if self._begun else site_names(study)
+        line = "DistSI: %s model of %r at %d sites, by method %s"
+        _log.info(line, study.family, study.outcome, len(sites), study.method)
 
     @property
     def _coordinator(self) -> Coordinator:

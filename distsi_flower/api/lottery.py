@@ -161,15 +161,11 @@ def _subsamples(part: Sample, forced: Mask, settings: Lottery, repeat: int) -> I
         raise InputError(
             f"A `share` of {settings.share:g} takes {size} of {part.rows} rows. Change it."
         )
+    multiplier, per_row = settings.penalty.multiplier, settings.penalty.per_row
     for k in range(settings.subsamples):
         rows = shuffled(f"{settings.seed}:{repeat}:{k}", part.rows)[:size]
-        sample, penalty = part.on_rows(rows), settings.penalty
-        if sample.is_informative:
+        if (sample := part.on_rows(rows)).is_informative:
             penalties = lasso_penalties(
-                sample,
-                penalty.multiplier,
-                penalty.per_row,
-                standardize=settings.standardize,
-                forced=forced,
+                sample, multiplier, per_row, standardize=settings.standardize, forced=forced
             )
             yield Subsample(rows, fit_lasso(sample, penalties))

@@ -69,17 +69,13 @@ def _show_truth(results: "Results") -> None:
     heading, baseline = next(iter(wording.comparisons(record).items()))
     shown = {heading: baseline, "Corrected": record.coefficients}
     hits = {name: covers(coefficient_table(each), truth) for name, each in shown.items()}
-    rows = [
-        (
-            row.term,
-            wording.effect(record, truth[row.term], like=row),
-            *(
-                wording.interval(record, each[i], like=row) + ("" if hits[name][row.term] else " x")
-                for name, each in shown.items()
-            ),
-        )
-        for i, row in enumerate(record.coefficients)
-    ]
+    rows = []
+    for i, row in enumerate(record.coefficients):
+        cells = [row.term, wording.effect(record, truth[row.term], like=row)]
+        for name, each in shown.items():
+            mark = "" if hits[name][row.term] else " x"
+            cells.append(wording.interval(record, each[i], like=row) + mark)
+        rows.append(cells)
     counts = joined([f"{each.sum()} {name.lower()}" for name, each in hits.items()])
     show(
         plain("The data are simulated, so the truth is known. An x marks a miss.", "bold"),

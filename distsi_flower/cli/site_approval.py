@@ -42,13 +42,11 @@ def study_in_words(study: Study, site_folder: SiteFolder) -> tuple[list[str], li
         warnings.append(f"As things are, this site would refuse the study. {error}")
     else:
         candidates = joined(list(table.predictors.positions)) or "none"
-        lines += _bulleted(
-            [
-                f"These columns as candidate predictors: {candidates}.",
-                f"{len(cohort.rows):,} of the {raw.rows:,} rows in your table, of "
-                f"{counted(table.patients.count(cohort.rows), 'patient')}.",
-            ]
-        )
+        patients = counted(table.patients.count(cohort.rows), "patient")
+        lines += [
+            f"- These columns as candidate predictors: {candidates}.",
+            f"- {len(cohort.rows):,} of the {raw.rows:,} rows in your table, of {patients}.",
+        ]
         if origin:
             warnings.append(
                 f"Under {settings.policy.min_patients} patients make the difference between this "

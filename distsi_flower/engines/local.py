@@ -80,11 +80,10 @@ def carry_rounds(
         progress(coordinator.progress)
         asked = [sites[name] for name in coordinator.sites]
         large = sum(site.cells >= _CELLS_FOR_A_THREAD for site in asked)
+        threads = min(large, os.cpu_count() or 1)
         # Several large sites take a thread each, so only a lone one has use for BLAS's.
         with one_blas_thread(large != 1):
-            coordinator.receive(
-                _answers(asked, coordinator.request.encode(), min(large, os.cpu_count() or 1))
-            )
+            coordinator.receive(_answers(asked, coordinator.request.encode(), threads))
     return coordinator.record
 
 

@@ -25,17 +25,17 @@ _STOP_SIGNALS = [
 _STARTUP_SECONDS = 180
 
 
-class ProcessTree:
+class ProcessTree(Descendants):
     """A ProcessTree starts children and ends their descendants. `process_tree` makes one."""
 
     def __init__(
         self, environment: Mapping[str, str], folder: Path, grace: float, lock: int | None
     ) -> None:
+        super().__init__()
         self._environment = environment
         self._folder = folder
         self._grace = grace
         self._children: list[subprocess.Popen[str]] = []
-        self._descendants = Descendants()
         self._watchdog = subprocess.Popen(
             [sys.executable, "-P", "-m", watchdog.__name__, str(grace)],
             env=environment,
@@ -61,23 +61,20 @@ class ProcessTree:
             start_new_session=True,
         )
         self._children.append(child)
-        self._descendants.add(child.pid)
+        self.add(child.pid)
         print(child.pid, file=self._watchdog.stdin, flush=True)
         return child
 
     def lines(self, child: subprocess.Popen[str]) -> Iterator[str]:
         """Yield the child's output until it ends, even if a helper holds the pipe open."""
-        return self._descendants.surveying(child.stdout or (), lambda: child.poll() is None)
-
-    def survey(self) -> None:
-        self._descendants.survey()
+        return self.surveying(child.stdout or (), lambda: child.poll() is None)
 
     def all_are_running(self) -> bool:
         self.survey()
         return all(child.poll() is None for child in self._children)
 
-    def end(self) -> None:
-        killed = self._descendants.end(self._grace)
+    def close(self) -> None:
+        killed = self.end(self._grace)
         for child in self._children:
             child.wait()
             if child.stdout:
@@ -103,7 +100,7 @@ def process_tree(
         finally:
             # An impatient second Ctrl-C must not cut the clearing up short.
             with _on_stop_signals(signal.SIG_IGN):
-                tree.end()
+                tree.close()
 
 
 def _leave(number: int, frame: FrameType | None) -> NoReturn:

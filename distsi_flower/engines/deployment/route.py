@@ -55,14 +55,12 @@ class Contact:
             )
 
     def clock_in_words(self) -> str:
-        if self.seconds_ahead is None:
+        if (ahead := self.seconds_ahead) is None:
             return "The centre did not give its time."
-        if abs(self.seconds_ahead) < 2:
+        if abs(ahead) < 2:
             return "This machine's clock is within 2 seconds of the centre's."
-        side = "ahead of" if self.seconds_ahead > 0 else "behind"
-        return (
-            f"This machine's clock is {abs(self.seconds_ahead):,.0f} seconds {side} the centre's."
-        )
+        side = "ahead of" if ahead > 0 else "behind"
+        return f"This machine's clock is {abs(ahead):,.0f} seconds {side} the centre's."
 
 
 class Route:

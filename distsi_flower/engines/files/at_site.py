@@ -14,7 +14,7 @@ from distsi_flower.site.folder import SiteFolder, warn_of_no_approval
 from distsi_flower.site.log import readable
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
 
-from .exchange_folder import ExchangeFolder
+from .exchange_folder import ExchangeFolder, Files
 from .message_file import CENTRE, MessageFile, Unusable, digest_of
 
 _Print = Callable[[str], None]
@@ -115,11 +115,7 @@ class _Answering:
         return self._last_rounds[run]
 
     def answer(
-        self,
-        path: Path,
-        request: MessageFile,
-        outbox: ExchangeFolder,
-        replies: dict[Path, MessageFile],
+        self, path: Path, request: MessageFile, outbox: ExchangeFolder, replies: Files
     ) -> bool:
         """Show and write the reply, unless it is in `replies`. Return False for a refusal."""
         own = {at: reply for at, reply in replies.items() if reply.run == request.run}
@@ -140,11 +136,10 @@ class _Answering:
             outbox.put_away(earlier)
         self._show(readable(reply.body))
         self._say(f"Wrote {written}")
-        if not reply.refusal:
-            self._say(
-                "Nothing has been sent. Read the reply, and then send that file to the centre."
-            )
-        return not reply.refusal
+        if reply.refusal:
+            return False
+        self._say("Nothing has been sent. Read the reply, and then send that file to the centre.")
+        return True
 
     def _reply(self, request: MessageFile) -> MessageFile:
         message = answer_as_deployed(self._folder, self.name, request.run, request.body)

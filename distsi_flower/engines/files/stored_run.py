@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
 
 from pydantic import BaseModel
@@ -27,17 +27,24 @@ _NAME = re.compile(r"files-(run|check)-(\d+)-(\d+)\.jsonl")
 _FIRST_ID = 10**11
 
 
-class StoredRun:
-    """A StoredRun is a run's file, which each change replaces in one step, in case of a crash.
-
-    Whoever changes it must hold the centre's lock on runs by files.
-    """
+class RunFile:
+    """A RunFile is what a run's name tells, which is all that is known of a damaged run."""
 
     def __init__(self, path: Path) -> None:
         name = _NAME.fullmatch(path.name)
         assert name
         self.path = path
         self.is_check, self.serial, self.id = name[1] == "check", int(name[2]), int(name[3])
+
+
+class StoredRun(RunFile):
+    """A StoredRun is a run's file, which each change replaces in one step, in case of a crash.
+
+    Whoever changes it must hold the centre's lock on runs by files.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self._read()
 
     @property
@@ -94,29 +101,17 @@ class StoredRun:
         self.transcript = read_transcript(self.path)
 
 
-@dataclass(frozen=True)
-class DamagedRun:
-    """A DamagedRun has a file that cannot be read, so not even its study is known."""
-
-    path: Path
-    serial: int
-    id: int
-
-
-def stored_runs(folder: Path, *, is_check: bool) -> list[StoredRun | DamagedRun]:
-    """Return the stored checks, or else the stored runs, with the latest first."""
-    runs: list[StoredRun | DamagedRun] = []
-    for name in _names_in(folder):
-        if (name[1] == "check") == is_check:
-            try:
-                runs.append(StoredRun(folder / name[0]))
-            except InputError:
-                runs.append(DamagedRun(folder / name[0], int(name[2]), int(name[3])))
+def stored_runs(folder: Path, *, is_check: bool) -> list[RunFile]:
+    """Return the checks, or else the runs, latest first. Each that can be read is a StoredRun."""
+    runs = [run for run in _run_files(folder) if run.is_check == is_check]
+    for k, run in enumerate(runs):
+        with suppress(InputError):
+            runs[k] = StoredRun(run.path)
     return sorted(runs, key=lambda run: (run.serial, run.id), reverse=True)
 
 
-def _names_in(folder: Path) -> list[re.Match[str]]:
-    return [name for path in folder.glob("files-*") if (name := _NAME.fullmatch(path.name))]
+def _run_files(folder: Path) -> list[RunFile]:
+    return [RunFile(path) for path in folder.glob("files-*") if _NAME.fullmatch(path.name)]
 
 
 def _opening(study: Study) -> Opening:
@@ -157,7 +152,7 @@ def find_run(
             )
     else:
         for run in runs[: runs.index(latest)] if latest else runs:
-            if isinstance(run, DamagedRun):
+            if not isinstance(run, StoredRun):
                 # It may be this study's latest run, unless the folder shows that another is.
                 if run.id in here or not (latest and latest.id in here):
                     raise damaged(run)
@@ -178,13 +173,13 @@ def find_run(
     return run
 
 
-def damaged(run: StoredRun | DamagedRun) -> InputError:
+def damaged(run: RunFile) -> InputError:
     """Return the error for a run whose file has lost some of its content."""
     text = (
         f"{run.path} is cut short or damaged, so run {run.id} cannot go on. Restore that file's "
         "latest copy from a backup, or add `--restart` to begin a new run."
     )
-    if isinstance(run, DamagedRun):
+    if not isinstance(run, StoredRun):
         text += (
             " If it is another study's run, move it out of that folder. If a later release wrote "
             "it, upgrade distsi-flower."
@@ -236,7 +231,7 @@ def _begin(job: Job, centre: CentreFolder) -> StoredRun:
     centre.require_admitted(sites)
     request = Coordinator(job.study, sites, only_check=job.only_check).request
     assert request
-    serial = max((int(name[2]) for name in _names_in(centre.transcripts)), default=0) + 1
+    serial = max((each.serial for each in _run_files(centre.transcripts)), default=0) + 1
     run = _FIRST_ID + secrets.randbelow(9 * _FIRST_ID)
     kind = "check" if job.only_check else "run"
     path = centre.transcripts / f"files-{kind}-{serial:04}-{run}.jsonl"
