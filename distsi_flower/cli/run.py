@@ -220,7 +220,7 @@ def _run_on(options: EngineOptions, job: "Job") -> "RunRecord":
 
 
 def _run_deployed(options: EngineOptions, job: "Job") -> "RunRecord":
-    from distsi_flower.engines.deployment.run import run_deployed
+    from distsi_flower.engines.deployment.control import run_deployed
     from distsi_flower.flower.run_config import DEFAULT_WAIT
 
     if math.isnan(options.wait or 0):

@@ -15,7 +15,7 @@ from distsi_flower.errors import FederationError, InputError
 from distsi_flower.federation import proxy
 from distsi_flower.federation.centre_folder import TRANSCRIPTS_VARIABLE, CentreFolder
 from distsi_flower.federation.certificates import as_flower_sends
-from distsi_flower.federation.settings import CentreSettings, address
+from distsi_flower.federation.settings import address
 from distsi_flower.processes.children import ProcessTree, comes_to_listen, listener, process_tree
 from distsi_flower.processes.sandbox import private_environment
 from distsi_flower.storage import prepare_folder, read_bytes, write_atomically
@@ -37,7 +37,12 @@ def serve_centre(centre: CentreFolder, say: Callable[[str], None]) -> NoReturn:
                 f"Port {settings.control_port} is in use by {listener(settings.control_port)}. "
                 "Stop that, or change `control_port` in federation.yaml."
             )
-        _check_port_and_certificate(settings)
+        # This user must be able to listen and read the certificate, and nginx would give no remedy.
+        for each in proxy.listening_addresses(settings):
+            _check_port(each, settings.port)
+        if tls := settings.tls:
+            read_bytes(tls.certificate)
+            read_bytes(tls.key)
         # For those who use plain `flwr run`.
         write_connection(centre.folder, control.connection(centre))
         write_app(centre.folder / "app")
@@ -77,15 +82,6 @@ def _warn_of_signing_on(centre: CentreFolder, call: proxy.Call) -> str:
     if call.status != HTTPStatus.OK:
         return f"A node at {call.address} was refused as site {sites[call.key]!r}."
     return f"Site {sites[call.key]!r} connected from {call.address}."
-
-
-def _check_port_and_certificate(settings: CentreSettings) -> None:
-    """Check that this user may listen and read the certificate, as nginx would give no remedy."""
-    for each in proxy.listening_addresses(settings):
-        _check_port(each, settings.port)
-    if tls := settings.tls:
-        read_bytes(tls.certificate)
-        read_bytes(tls.key)
 
 
 def _check_port(host: IPv4Address | IPv6Address, port: int) -> None:
