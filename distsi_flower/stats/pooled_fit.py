@@ -15,9 +15,10 @@ from .separation import finite_terms
 MAX_ROUNDS = 30
 # Steps, in standard errors.
 CONVERGED, NEGLIGIBLE = 0.01, 0.001
-# The longest steps at which a transcript may end a fit: along a finite term, and along a separated
-# one. Transcripts rely on these, so they may grow, and must never shrink.
-_RECORDED_STEP, _RECORDED_STEP_IF_SEPARATED = 0.05, 0.005
+# The longest steps at which a transcript may end a fit, along a finite term and a separated one;
+# and the step under which a likelihood that still rises is separated, with or without a leap.
+# Transcripts rely on these, so they may grow, and must never shrink.
+_RECORDED_STEP, _RECORDED_STEP_IF_SEPARATED, _SURELY_SEPARATED = 0.05, 0.005, 0.001
 # Along a separating direction each Newton step multiplies the variance by about e.
 _VARIANCE_GROWTH = 1.5
 # A rate is not carried further than this many times the step that showed it.
@@ -114,21 +115,27 @@ class LeapingFit(PooledFit):
 
     def _advance(self, here: Expansion, factor: Factor, lengths: Floats, variances: Floats) -> None:
         used, expected, was_settled = self.information, self.separated, self.is_settled
+        # A term that stands still was confirmed as separated by the solver that wrote a transcript.
+        if self._best and np.any(expected & ~self._confirmed & (here.point == self._best.point)):
+            factor = self._confirm(here, expected & ~self._confirmed)
         separating = self._step(here, factor)
         self.separated = self._confirmed | separating
         has_arrived = np.array_equal(self.separated, expected) and bool(
             np.all(lengths <= np.where(separating, NEGLIGIBLE, CONVERGED))
         )
         if has_arrived and separating.any():
-            # Any further out, the score along a separating direction would be mere rounding.
-            self._terms = finite_terms(here.information, self._terms, separating)
-            self._confirmed = self.separated
-            self._step(here, self._factor(here))
+            self._step(here, self._confirm(here, separating))
         self.done = has_arrived and was_settled and self._change(used, here) < _SETTLED
         self.is_settled |= self.done
         # A leap after which nothing separates has passed a finite maximum.
         if expected.any() and not self.separated.any():
             self._may_leap = False
+
+    def _confirm(self, here: Expansion, separating: Mask) -> Factor:
+        """Stop moving along the separating directions, where the score would soon be rounding."""
+        self._terms = finite_terms(here.information, self._terms, separating)
+        self._confirmed = self._confirmed | separating
+        return self._factor(here)
 
     def _step(self, here: Expansion, factor: Factor) -> Mask:
         """Move to the next point, and return the terms that seem to separate the outcome."""
@@ -153,7 +160,8 @@ class LeapingFit(PooledFit):
         changes = seen * newton / np.where(has_rate, taken, np.inf)
 
         left = float(np.sum(newton[changes < _STEEPEST] ** 2))
-        leaps = (changes < _STEEPEST) & (left < (_LEAP_FROM if self._may_leap else NEGLIGIBLE**2))
+        most = _LEAP_FROM if self._may_leap else _SURELY_SEPARATED**2
+        leaps = (changes < _STEEPEST) & (left < most)
         limited = np.maximum(changes, _STEEPEST)
         steps = np.divide(np.log1p(limited), limited, out=np.ones_like(limited), where=limited != 0)
         steps[leaps] = np.log(max(left / _LEAP_TO, np.e))

@@ -46,7 +46,7 @@ FOR_EACH_SUM = {
     "likelihood": {},
 }
 FOR_THE_SERVICE = {
-    "cli": "console demo engines experiment federation init lottery options run site",
+    "cli": "console demo experiment federation init lottery options run site",
     "engines": "deployment",
     "processes": "children descendants sandbox watchdog",
     "engines.deployment": "bundle_guard lock node route supernode",
