@@ -96,7 +96,7 @@ class OwnSites(Settings):
 
 
 def _units(table: pd.DataFrame, real: Draw) -> Indices:
-    """Number what is drawn for each row: its cluster, or else the row itself."""
+    """Return the unit that is drawn for each row: its cluster, or else the row itself."""
     if "cluster" not in real.keys:
         return np.arange(len(table))
     return np.unique(table[CLUSTER], return_inverse=True)[1]

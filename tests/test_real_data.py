@@ -37,11 +37,11 @@ def test_age_and_consciousness_predict_death_after_stroke():
     assert (table.loc[["AGE", "RCONSC=D", "RCONSC=U"], "lower"] > 0).all()
 
 
-def test_the_stroke_study_takes_seven_rounds_although_two_levels_separate():
+def test_the_stroke_study_takes_six_rounds_although_two_levels_separate():
     study = load_study(ROOT / "configs" / "stroke.yaml", **{"sites.file": real_data("ist.csv")})
     results = analyze(study)
     assert (results.table["status"] == "separates the outcome").sum() == 2
-    assert results.rounds == 7
+    assert results.rounds == 6
 
 
 def test_a_pair_of_levels_that_separates_spoils_no_other_interval():

@@ -16,7 +16,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from distsi_flower import analyze, load_results, load_study
@@ -108,14 +107,8 @@ def assert_same_numbers(now, then, but=()):
 @pytest.mark.parametrize("name", SOUND_STUDIES)
 def test_a_fresh_run_gives_a_sound_studys_numbers(name):
     now, then = analyze(load_study(STORED / name / "study.yaml")), load_results(STORED / name)
-    assert (list(now.table.index), now.nobs) == (list(then.table.index), then.nobs)
-    # A fresh run takes today's steps, and so stops at another point near the same maximum.
-    assert distance(now.table, then.table, NUMBERS) < 0.005
-    for name, baseline in then.baselines.items():
-        if baseline["estimate"].count():
-            assert distance(now.baselines[name], baseline, NUMBERS) < 0.005
-    for name in ("tests", "proportional_hazards"):
-        pd.testing.assert_frame_equal(getattr(now, name), getattr(then, name), rtol=0.005, atol=0)
+    assert list(now.table.index) == list(then.table.index)
+    assert_same_numbers(now, then)
 
 
 @pytest.mark.parametrize("name", SOUND_STUDIES | SUPERSEDED_STUDIES)

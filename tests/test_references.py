@@ -134,19 +134,13 @@ def test_one_repeat_of_the_lottery_matches(key, scale, tolerance):
         *(f"joint-{each}" for each in ("gaussian", "binomial", "cox", "visits")),
     ],
 )
-def test_robust_matches_its_reference(name, monkeypatch):
+def test_robust_matches_its_reference(name):
     tolerance = 0.002 if name.endswith("gaussian") else 0.02
     results, reference = analyze(load_study(REFERENCE / f"{name}.yaml")), expected(name)
     assert (
         distance(results.table, reference, ["estimate", "std_error", "lower", "upper"]) < tolerance
     )
-    # The references are converged. Half a percent of a small p-value is a thousandth of a standard
-    # error, so a fit must be converged too before it can be held to that.
-    assert results.pvalues.to_dict() == pytest.approx(
-        reference["p_value"].to_dict(), rel=max(tolerance, 0.005), abs=5e-10
-    )
-    monkeypatch.setattr(pooled_fit, "_SETTLED", 1e-5)
-    assert_p_values_match(analyze(load_study(REFERENCE / f"{name}.yaml")), reference)
+    assert_p_values_match(results, reference)
     sandwich = reference[["pooled", "sandwich_std_error"]].set_axis(
         ["estimate", "std_error"], axis=1
     )

@@ -119,8 +119,7 @@ class TestAStoredFederation:
         assert outcome.code == 0, outcome.err
         assert set(Path("federation/transcripts").glob("*.jsonl")) == begun
         expected = load_results(STORED.with_name("studies-1") / same_study)
-        # Its remaining rounds take today's steps, and so stop at another point near the maximum.
-        assert distance(load_results(f"{name}-results").table, expected.table, NUMBERS) < 1e-4
+        assert distance(load_results(f"{name}-results").table, expected.table, NUMBERS) < 1e-6
 
     def test_its_approvals_are_listed_and_can_be_withdrawn(self, distsi):
         fingerprints = [load_study(f"{name}.yaml").scope.fingerprint for name in HALF_DONE_STUDIES]

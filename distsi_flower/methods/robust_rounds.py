@@ -1,8 +1,8 @@
 """The robust method takes Newton's steps and then asks for the sandwich, however it selected.
 
-The sandwich needs the fit and the inverse of its information. The centre asks for it as soon as the
-information has settled. The same round's scores and information check that, and give the last
-Newton step. If it had not settled, the rounds go on.
+The sandwich needs the fit and the inverse of its information. The centre asks for it at a forecast
+of those, as soon as that is likely to hold. The same round's scores and information check the
+forecast, and give the last Newton step. If it has not held, the rounds go on.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from distsi_flower.site.sums.sandwich import SandwichSum
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.stats.estimates import SelectedModel, estimate_dispersion
 from distsi_flower.stats.linalg import ROUNDING, Factor, matrix_root
-from distsi_flower.stats.pooled_fit import LeapingFit
+from distsi_flower.stats.pooled_fit import ForecastFit
 from distsi_flower.stats.separation import finite_terms
 
 from .answers import A, Answers
@@ -32,9 +32,9 @@ _RECORDED_INVERSE = 0.05
 
 @dataclass(frozen=True)
 class PooledPoint:
-    """A PooledPoint is the pooled fit, or a step on the way to it, with the latest information.
+    """A PooledPoint is the pooled fit with its information, as found or as forecast.
 
-    It `is_settled` if that information is unlikely to change any more.
+    A forecast `is_settled` if it is likely to hold.
     """
 
     problem: Problem
@@ -119,7 +119,7 @@ Sandwich = TypeVar("Sandwich", InfluencesSum, SandwichSum)
 
 @dataclass(frozen=True)
 class Round(Generic[A]):
-    """A Round has the `answers` to a request that was made `at` a step of the fit."""
+    """A Round has the `answers` to a request that was made `at` a forecast of the fit."""
 
     at: PooledPoint
     answers: A
@@ -146,7 +146,7 @@ def fit_with_sandwich(
         if not fit.model.reportable.any():
             return fit, None
     else:
-        newton = LeapingFit(first.expansions, fit.model.fitted)
+        newton = ForecastFit(first.expansions, fit.model.fitted)
     while True:
         if newton:
             model = replace(fit.model, separated=newton.separated)

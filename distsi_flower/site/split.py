@@ -14,7 +14,7 @@ from .isolation import off_the_span, telling_pair_rows
 
 
 def sampling_units(cohort: Cohort) -> Indices:
-    """Number each of the cohort's rows by its cluster's place in order of first appearance.
+    """Give each of the cohort's rows its cluster's place in order of first appearance.
 
     Without `cluster`, each row is a unit of its own.
     """

@@ -31,8 +31,12 @@ _STEEPEST = -0.8
 _LEAP_FROM, _LEAP_TO = 1.0, 3e-7
 # A term is separated if the separating directions make this share of its variance.
 _SEPARATED_SHARE = 0.3
-# The information is settled if a step changes it by under this share of itself.
-_SETTLED = 0.005
+# Changes in the information, as shares of itself. A forecast is worth trying if the change that it
+# bridges is under the first. It has held if its error is under the second, and the change still to
+# come is under the third. Intervals are then within about 0.005 standard errors of their limits.
+_NEAR, _HELD, _SETTLED = 0.1, 0.0018, 0.005
+# After one common point, the forecast is that the information does not change.
+_NEAR_AT_FIRST = 0.001
 
 
 class NoPooledFit(ConvergenceError):
@@ -88,16 +92,16 @@ class PooledFit:
         return factor
 
 
-class LeapingFit(PooledFit):
-    """A LeapingFit goes far out along a separating direction in one step, where Newton's take 15.
+class ForecastFit(PooledFit):
+    """A ForecastFit steps to a forecast of the maximum, and knows the `information` there too.
 
     The information matrices of two rounds have axes in common. Along each, let c be the change in
     the log of the information over Newton's step, at the rate that the last step showed. The
-    maximum is log(1 + c) / c such steps away. Along a separating direction c is -1: there is none.
+    maximum is log(1 + c) / c such steps away. Along a separating direction c is -1 and there is
+    none, so the fit leaps far out, where Newton's method would take some fifteen steps.
 
-    `information` is the last round's, less what a leap takes away. If it `is_settled`, the next
-    step should hardly change it, so that round can carry a request that needs it. The fit is `done`
-    after a round that bore that out.
+    If the forecast `is_settled`, it is likely to hold, so the next round can carry a request that
+    needs it. The fit is `done` after a round that bore that out.
     """
 
     def __init__(self, first: Sequence[Expansion], terms: Mask) -> None:
@@ -125,7 +129,12 @@ class LeapingFit(PooledFit):
         )
         if has_arrived and separating.any():
             self._step(here, self._confirm(here, separating))
-        self.done = has_arrived and was_settled and self._change(used, here) < _SETTLED
+        self.done = (
+            has_arrived
+            and was_settled
+            and self._change(used) < _HELD
+            and self._change(here.information) < _SETTLED
+        )
         self.is_settled |= self.done
         # A leap after which nothing separates has passed a finite maximum.
         if expected.any() and not self.separated.any():
@@ -143,9 +152,9 @@ class LeapingFit(PooledFit):
             # The parts' own fits lie a standard error or more away, so their information shows
             # roughly how fast it changes. But they are no one point, from which to take a rate.
             step = factor.solve(here.score)
-            length = min(math.sqrt(abs(step @ here.score)), 1)
-            self.is_settled = self._change(self._start.information, here) * length < _SETTLED / 10
             self.point, self.information = here.point + step, here.information
+            length = min(math.sqrt(abs(step @ here.score)), 1)
+            self.is_settled = self._change(self._start.information) * length < _NEAR_AT_FIRST
             return np.zeros_like(self._terms)
         whitener = factor.whiten(np.eye(len(here.point)))
         falls, axes = np.linalg.eigh(whitener @ self._best.information @ whitener.T)
@@ -164,18 +173,21 @@ class LeapingFit(PooledFit):
         leaps = (changes < _STEEPEST) & (left < most)
         limited = np.maximum(changes, _STEEPEST)
         steps = np.divide(np.log1p(limited), limited, out=np.ones_like(limited), where=limited != 0)
-        steps[leaps] = np.log(max(left / _LEAP_TO, np.e))
+        steps[leaps], limited[leaps] = np.log(max(left / _LEAP_TO, np.e)), -1
         self.point = here.point + directions @ (steps * newton)
-        self.information = here.information + loadings * np.expm1(-steps * leaps) @ loadings.T
+        self.information = here.information + loadings * np.expm1(limited * steps) @ loadings.T
 
         ahead, behind = (np.linalg.norm(each[~leaps]) for each in (newton, taken))
-        likely = seen[~leaps] * (ahead / behind if ahead < behind else 1)
-        self.is_settled = bool(np.all(np.abs([*likely, *(changes + leaps)]) < _SETTLED))
+        likely = np.abs(seen[~leaps]) * (ahead / behind if ahead < behind else 1)
+        bridged = max(np.abs(changes + leaps).max(initial=0), likely.max(initial=0))
+        # A change that all the axes share comes from their interplay, which is not forecast.
+        missed = 2 * np.median(likely) if len(likely) else 0
+        self.is_settled = bool(bridged * max(ahead, 1) < _NEAR and missed < _HELD)
         shares = directions**2
         return np.asarray(shares[:, leaps].sum(axis=1) > _SEPARATED_SHARE * shares.sum(axis=1))
 
-    def _change(self, information: Floats, here: Expansion) -> float:
-        """Return the largest share by which this differs from the information `here`."""
-        factor = Factor(here.information, ROUNDING, among=self._terms)
+    def _change(self, information: Floats) -> float:
+        """Return the largest share by which this differs from the forecast, in any direction."""
+        factor = Factor(self.information, ROUNDING, among=self._terms)
         ratios = np.linalg.eigvalsh(factor.whiten(factor.whiten(information).T))
         return float(np.abs(ratios - 1).max(initial=0))

@@ -127,7 +127,7 @@ def test_a_leap_along_a_separating_direction_saves_rounds_and_changes_no_number(
         table.loc[table["ward"] == "east", "y"] = 0
     east = tables["a"].index[tables["a"]["ward"] == "east"]
     tables["a"].loc[east[:events], "y"] = 1
-    monkeypatch.setattr("distsi_flower.stats.pooled_fit._SETTLED", 1e-7)
+    monkeypatch.setattr("distsi_flower.stats.pooled_fit._HELD", 1e-7)
     leaping = fit(tables, "binomial", method="robust", always_include=["ward"])
     monkeypatch.setattr("distsi_flower.stats.pooled_fit._LEAP_FROM", 1e-6)
     stepping = fit(tables, "binomial", method="robust", always_include=["ward"])

@@ -100,14 +100,14 @@ OTHER_SOLVERS = {
     "hasty": {
         "CONVERGED": 0.3,
         "NEGLIGIBLE": 0.002,
-        "_SETTLED": 9,
+        "_NEAR": 9,
         "_STEEPEST": -0.75,
         "_REACH": 2,
     },
     "fussy": {
         "CONVERGED": 1e-9,
         "NEGLIGIBLE": 1e-9,
-        "_SETTLED": 0,
+        "_NEAR": 0,
         "_LEAP_TO": 1e-9,
         "MAX_ROUNDS": 1,
     },

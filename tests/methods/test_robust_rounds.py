@@ -10,7 +10,7 @@ from distsi_flower.stats.estimates import SelectedModel
 from distsi_flower.stats.expansion import expand
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.fit import fit_locally
-from distsi_flower.stats.pooled_fit import LeapingFit
+from distsi_flower.stats.pooled_fit import ForecastFit
 from distsi_flower.stats.sample import Sample
 from splits import coded, held_out
 from support import converse, distance, fit, hospitals
@@ -28,7 +28,7 @@ def levels(events, rows=50):
 def from_zero(part):
     """The fit, after each round."""
     terms = part.x.shape[1]
-    newton = LeapingFit([expand(part, np.zeros(terms))], np.ones(terms, dtype=bool))
+    newton = ForecastFit([expand(part, np.zeros(terms))], np.ones(terms, dtype=bool))
     while not newton.done:
         newton.update([expand(part, newton.point)])
         yield newton
@@ -58,9 +58,11 @@ def densely(tables, family, *, method, selection, **keys):
     return dense_robust.analyze(coded(tables), held_out(tables), **keys)[0]
 
 
-def test_one_step_shows_a_rare_levels_estimate():
+def test_one_step_shows_a_rare_levels_estimate_and_its_information():
     events = np.array([1, 3, 9])
-    assert next(from_zero(levels(events))).point == pytest.approx(np.log(events / 5))
+    forecast = next(from_zero(levels(events)))
+    assert forecast.point == pytest.approx(np.log(events / 5))
+    assert forecast.information == pytest.approx(np.diag(events))
 
 
 def test_a_level_with_no_event_is_separated_and_one_with_one_is_not():
@@ -117,8 +119,8 @@ def test_it_stops_soon_and_near_the_converged_answer(family, selection, events, 
 def test_a_last_round_that_came_too_soon_is_asked_again(selection, monkeypatch):
     tables, keys = with_rare_level("binomial", 1), keys_for("binomial", selection)
     expected = fit(tables, "binomial", **keys)
-    always = property(lambda self: True, lambda self, value: None)
-    monkeypatch.setattr(LeapingFit, "is_settled", always, raising=False)
+    monkeypatch.setattr("distsi_flower.stats.pooled_fit._NEAR_AT_FIRST", np.inf)
+    monkeypatch.setattr("distsi_flower.stats.pooled_fit._NEAR", np.inf)
     extras = [each.extra or {} for each, _ in converse(tables, family="binomial", **keys)[2:]]
     assert sum(bool(each.get("coefficients", each.get("inverse"))) for each in extras) > 1
     assert distance(fit(tables, "binomial", **keys).table, expected.table, LIMITS) < 0.005
