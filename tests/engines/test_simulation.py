@@ -72,6 +72,7 @@ def test_ctrl_c_leaves_no_process(tmp_path):
     assert still_running(descendants) == []
 
 
+@pytest.mark.slow
 def test_a_fault_at_a_site_reaches_the_analyst_without_its_cells(distsi, tmp_path):
     tables = with_markers(hospitals(), unreadable=True)
     study = write_study(tmp_path, tables)
