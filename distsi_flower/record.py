@@ -145,12 +145,16 @@ class Characteristic(BaseModel):
 
 
 class Characteristics(BaseModel):
-    """These describe the outcome and the candidates, in the `rows` offered by each site used."""
+    """These describe the outcome and the candidates, in the `rows` offered by each site used.
+
+    If the centre saw only totals, they are of no site, but of `total_rows`.
+    """
 
     rows: dict[str, int]
     lines: list[Characteristic]
     has_means: bool
     columns_omitted: int
+    total_rows: int | None = Field(default=None, exclude_if=is_absent)
 
 
 class Baselines(BaseModel):
@@ -200,12 +204,47 @@ class SiteRecord(BaseModel):
         return self.is_in_totals or bool(self.rows)
 
 
+class RareTerm(BaseModel):
+    """A RareTerm is `what` of a `column` rested on too few patients or events in all the sites.
+
+    Rare `levels`, and any that are `unnamed`, have `joined` the level of that name. A `missing`
+    indicator, a `curve`, an `interaction` or a whole `column` was left out. Where the `reference`
+    was rare, `joined` is the new one. If it was rare only `among` the patients of some built term,
+    that is named.
+    """
+
+    column: str
+    what: Literal["levels", "reference", "missing", "curve", "interaction", "column"]
+    levels: list[str] = Field(default=[], exclude_if=is_unused)
+    unnamed: bool = Field(default=False, exclude_if=is_unused)
+    joined: str = Field(default="", exclude_if=is_unused)
+    among: list[str] = Field(default=[], exclude_if=is_unused)
+
+
+class CountedRows(BaseModel):
+    """Of the rows `read` at the sites used, some were `excluded`, `incomplete` or `left_out`.
+
+    Each term passed the counts with this `min_total`, and `missing` has each column's empty cells.
+    """
+
+    read: int
+    excluded: ExcludedRows | None
+    incomplete: int
+    left_out: int
+    missing: dict[str, int]
+    min_total: int
+
+
 class TotalsRecord(BaseModel):
-    """Masked sums give these counts over all the sites. `events` are a Cox model's."""
+    """Masked sums give these counts over all the sites. `events` are a Cox model's.
+
+    Sites on release 0.2.0 have not `counted` their other rows.
+    """
 
     rows: int
     patients: int
     events: int | None
+    counted: CountedRows | None = Field(default=None, exclude_if=is_absent)
 
 
 class _ResultsFile(BaseModel):
@@ -239,6 +278,7 @@ class ResultsRecord(_ResultsFile):
     tests: list[ColumnTest] | None = Field(default=None, exclude_if=is_absent)
     proportional_hazards: list[ColumnTest] | None = Field(default=None, exclude_if=is_absent)
     totals: TotalsRecord | None = Field(default=None, exclude_if=is_absent)
+    rare_terms: list[RareTerm] = Field(default=[], exclude_if=is_unused)
     joint_dispersion: float | None = Field(default=None, exclude_if=is_absent)
     knots: dict[str, list[float]] = Field(default={}, exclude_if=is_unused)
     local_splines: list[str] = Field(default=[], exclude_if=is_unused)
@@ -275,6 +315,7 @@ class SiteCounts(BaseModel):
     excluded: ExcludedRows | None = None
     missing: dict[str, int] = {}
     filled: dict[str, int] = {}
+    keeps_counts: bool = False
 
 
 class SiteCheck(SiteCounts):
@@ -289,6 +330,7 @@ class CheckReport(BaseModel):
     """A CheckReport holds what `distsi check` found. A `problem` would stop the study.
 
     `uneven_levels` gives the sites that lack each level. `criteria` words `where`, by column.
+    Sites that mask their counts give only `totals`, and only if the files are the user's own.
     """
 
     sites: list[SiteCheck]
@@ -300,6 +342,7 @@ class CheckReport(BaseModel):
     has_clusters: bool = False
     criteria: dict[str, str] = {}
     knots: dict[str, list[float]] = {}
+    totals: TotalsRecord | None = None
     advice: list[str]
     problem: str | None
 

@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import TypeAdapter
 
 from distsi_flower.design.agreed import Descriptions, Design
+from distsi_flower.design.rare import Verdict
 from distsi_flower.methods.answers import Answers
 from distsi_flower.methods.base import Correction
 from distsi_flower.methods.fit import Fit
@@ -31,13 +32,18 @@ Asking = Generator[Sequence[Query], Sequence[Answers], N]
 
 @dataclass(frozen=True)
 class Described:
-    """The centre knows this much of the sites that took part, even if nothing was selected."""
+    """The centre knows this much of the sites that took part, even if nothing was selected.
+
+    It has a `verdict` if the sites counted first, and any sums on every candidate are `at_zero`.
+    """
 
     study: Study
     plan: Plan
     design: Design
     descriptions: Descriptions
     selections: Mapping[str, Selection]
+    verdict: Verdict | None
+    at_zero: Answers | None
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,14 @@ class Analysis(ABC, Generic[N]):
     def is_for(self, study: Study) -> bool:
         """Say whether it runs in this study. By default it does if the study may have its sums."""
         return self.kinds.issubset(sums_for(study.scope) if self.kinds else ())
+
+    def with_first_sums(self, described: Described) -> Sequence[Sum[Any]]:
+        """Return sums for the round on every candidate. It must manage without any of them."""
+        return ()
+
+    def with_last_sums(self, described: Described) -> Sequence[Sum[Any]]:
+        """Return its `riders`, or else sums that it can manage without."""
+        return self.riders
 
     @abstractmethod
     def run(self, findings: Findings) -> N | Asking[N | None] | None:

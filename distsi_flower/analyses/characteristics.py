@@ -10,15 +10,17 @@ import pandas as pd
 from distsi_flower.design.columns import ColumnView, views
 from distsi_flower.methods.answers import BySite
 from distsi_flower.phrases import counted, quoted
+from distsi_flower.protocol.cells import Flow
 from distsi_flower.protocol.sums import Query
 from distsi_flower.record import Cell, Characteristic, Characteristics, ResultsRecord
 from distsi_flower.report.procedure import TOTALS_FOR_CHARACTERISTICS
+from distsi_flower.report.rare_terms import with_merged_levels
 from distsi_flower.report.section import Section, Table
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.site.sums import moments
 from distsi_flower.site.sums.moments import MomentsReply, MomentsSum, decimals_of
+from distsi_flower.site.sums.powers import PowersSum
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.study import Study
 
 from .base import Analysis, Described
 
@@ -29,16 +31,35 @@ _PARTIAL = "\N{DAGGER}"
 
 
 class TableOfCharacteristics(Analysis[Characteristics]):
-    """This table takes its counts from the descriptions, and its means from the selections."""
+    """This table takes its counts from the descriptions, and its means from the selections.
+
+    Where the centre sees only totals, it takes both from those, and has no column for a site.
+    """
 
     key = "characteristics"
     title = "Characteristics"
     numbers = Characteristics
 
-    def is_for(self, study: Study) -> bool:
-        return study.scope.can_carry(MomentsSum)
+    def with_first_sums(self, described: Described) -> list[PowersSum]:
+        if not (verdict := described.verdict):
+            return []
+        plan, study = described.plan, described.study
+        shown = set(moments.characterised_columns(plan))
+        # A column that varies only outside the model's sums has passed no count.
+        columns = [
+            column.name
+            for j, column in enumerate(verdict.layout.columns)
+            if column.name in shown
+            and not column.levels
+            and verdict.minority(j, "exceptions").any()
+        ]
+        if not FAMILIES[study.family].is_binary and verdict.totals.outcome >= verdict.min_total:
+            columns.append(study.outcome)
+        return [PowersSum(columns=tuple(columns))] if columns else []
 
-    def run(self, findings: Described) -> Characteristics:
+    def run(self, findings: Described) -> Characteristics | None:
+        if not findings.study.scope.can_carry(MomentsSum):
+            return _of_totals(findings, findings.verdict.totals.flow) if findings.verdict else None
         descriptions, selections = findings.descriptions, findings.selections
         contents = {site: {"moments": s.moments} for site, s in selections.items() if s.moments}
         query = Query(findings.plan, sums=(MomentsSum(),))
@@ -62,7 +83,7 @@ class TableOfCharacteristics(Analysis[Characteristics]):
             rows=rows, lines=lines, has_means=bool(sent), columns_omitted=omitted
         )
 
-    def without_a_model(self, described: Described) -> Characteristics:
+    def without_a_model(self, described: Described) -> Characteristics | None:
         return self.run(described)
 
     def section(self, numbers: Characteristics, record: ResultsRecord) -> Section:
@@ -75,9 +96,43 @@ class TableOfCharacteristics(Analysis[Characteristics]):
         return Section(self.key, self.title, [first], list(notes), "patients", more=more)
 
     def section_of(self, record: ResultsRecord) -> Section | None:
-        if record.totals:
+        if record.totals and not record.characteristics:
             return Section(self.key, self.title, [], [TOTALS_FOR_CHARACTERISTICS], "patients")
         return super().section_of(record)
+
+
+def _of_totals(findings: Described, flow: Flow) -> Characteristics:
+    study, design = findings.study, findings.design
+    powers = findings.at_zero.total(PowersSum) if findings.at_zero else None
+    means = {
+        column: _from_powers(*own) for column, own in (powers.columns if powers else {}).items()
+    }
+    cells: list[tuple[str, str | None, Cell | None]] = []
+    if FAMILIES[study.family].is_binary:
+        cells.append((study.outcome, "1", Cell(rows=flow.used, count=flow.events)))
+    elif means:
+        cells.append((study.outcome, None, means.get(study.outcome)))
+    candidates = dict.fromkeys(term.column for term in design.terms if not term.factors)
+    described = set(moments.characterised_columns(findings.plan))
+    for column in filter(described.__contains__, candidates):
+        counts = design.rows_at[column]
+        if means and not counts.keys() - {MISSING}:
+            cells.append((column, None, means.get(column)))
+        for level, count in counts.items():
+            rows = flow.used - (0 if level == MISSING else counts.get(MISSING, 0))
+            cells.append((column, level, Cell(rows=rows, count=count)))
+    return Characteristics(
+        rows={},
+        total_rows=flow.used,
+        lines=[Characteristic(column=c, level=lv, overall=cell, sites={}) for c, lv, cell in cells],
+        has_means=bool(means),
+        columns_omitted=len(candidates) - len(described),
+    )
+
+
+def _from_powers(rows: float, total: float, squares: float) -> Cell:
+    variance = max(squares - total**2 / rows, 0) / max(rows - 1, 1)
+    return _mean(round(rows), total / rows, math.sqrt(variance))
 
 
 def _outcome(
@@ -197,13 +252,15 @@ def _cell(line: Characteristic, site: str | None) -> Cell | None:
 
 
 def _table(record: ResultsRecord, found: Characteristics, sites: Sequence[str | None]) -> Table:
-    def totals(label: str, counts: dict[str, int]) -> list[str]:
-        return [label, *(f"{sum(counts.values()) if s is None else counts[s]:,}" for s in sites)]
+    def totals(label: str, counts: dict[str, int], overall: int | None) -> list[str]:
+        overall = overall or sum(counts.values())
+        return [label, *(f"{overall if s is None else counts[s]:,}" for s in sites)]
 
-    rows, indented = [totals("Rows" if record.study.cluster else "Patients", found.rows)], set()
+    rows = [totals("Rows" if record.study.cluster else "Patients", found.rows, found.total_rows)]
+    indented = set()
     if record.study.cluster:
         patients = {s.name: s.patients or 0 for s in record.sites if s.name in found.rows}
-        rows.append(totals("Patients", patients))
+        rows.append(totals("Patients", patients, record.totals.patients if record.totals else None))
     levels, heading = Counter(line.column for line in found.lines if line.level != MISSING), None
     for line in found.lines:
         if line.level is None:
@@ -215,7 +272,7 @@ def _table(record: ResultsRecord, found: Characteristics, sites: Sequence[str | 
         else:
             if heading != line.column:
                 rows.append([f"{line.column}, n (%)", *("" for _ in sites)])
-            label = line.level
+            label = with_merged_levels(record, line.column, line.level)
             indented.add(len(rows))
         rows.append([label, *(_text(found, line, site) for site in sites)])
         heading = line.column
@@ -247,8 +304,9 @@ def _notes(record: ResultsRecord, found: Characteristics) -> Iterator[str]:
             line.level == MISSING for line in found.lines
         ),
         "Each site rounds its means and SDs, so the last digit of an overall one may be off.": (
-            found.has_means
+            found.has_means and found.rows
         ),
+        "The centre saw only totals, so no site has a column of its own.": found.total_rows,
     }
     yield " ".join(filter(sentences.get, sentences))
     if unused := [site.name for site in sites if (site.rows or 0) < found.rows[site.name]]:

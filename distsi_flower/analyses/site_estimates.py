@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from distsi_flower.methods.answers import BySite
+from distsi_flower.methods.answers import Answers, BySite, Totals
+from distsi_flower.methods.fit import Fit
 from distsi_flower.phrases import inert
 from distsi_flower.record import ResultsRecord, SiteEstimate, SiteEstimates
 from distsi_flower.report import wording
@@ -13,6 +14,8 @@ from distsi_flower.report.built_terms import is_part_of_a_curve
 from distsi_flower.report.flow import used_sites
 from distsi_flower.report.section import Section
 from distsi_flower.report.site_plots import MAX_NAMED, site_plots
+from distsi_flower.site.sums.own_fit import OwnFitSum
+from distsi_flower.stats.arrays import Floats, Mask
 from distsi_flower.stats.estimates import own_estimates, wald_interval
 from distsi_flower.stats.linalg import ROUNDING, Factor
 from distsi_flower.stats.separation import finite_terms
@@ -39,22 +42,26 @@ class EachSitesEstimates(Analysis[ByTerm]):
     def is_for(self, study: Study) -> bool:
         return study.method == "robust"
 
+    def with_last_sums(self, described: Described) -> list[OwnFitSum]:
+        verdict = described.verdict
+        positions = verdict.columns_for_own_estimates() if verdict else []
+        if not (verdict and positions):
+            return []
+        return [OwnFitSum(columns=tuple(verdict.layout.columns[j] for j in positions))]
+
     def run(self, findings: Findings) -> ByTerm | None:
         fit, sandwich = findings.fit, findings.correction.sandwich
-        if not (sandwich and isinstance(fit.last, BySite)):
-            return None
         terms = finite_terms(fit.pooled.information, fit.model.fitted, fit.model.separated)
+        if not (sandwich and (own := _own_estimates(fit, terms))):
+            return None
         by_model = Factor(fit.pooled.information, ROUNDING, among=terms).inverse_diagonal()
-        own = [own_estimates(site, terms) for site in fit.last.by_site(fit.pooled.point)]
-        estimates, variances = np.transpose(own, (1, 2, 0))
+        estimates, variances = np.transpose(list(own.values()), (1, 2, 0))
         found = {}
         for j in np.flatnonzero(findings.answered).tolist():
             errors = sandwich.std_errors[j] * np.sqrt(variances[j] / by_model[j])
             sites = [
                 SiteEstimate(site=site, estimate=estimate, std_error=error)
-                for site, estimate, error in zip(
-                    fit.last.replies, estimates[j], errors, strict=True
-                )
+                for site, estimate, error in zip(own, estimates[j], errors, strict=True)
                 if error > 0
             ]
             found[fit.problem.terms[j].name] = SiteEstimates(
@@ -100,6 +107,19 @@ class EachSitesEstimates(Analysis[ByTerm]):
         return {FILE: table}
 
 
+def _own_estimates(fit: Fit[Answers], terms: Mask) -> dict[str, tuple[Floats, Floats]]:
+    """Return each site's estimates and their variances, from its sums or as it sent them."""
+    if isinstance(last := fit.last, BySite):
+        by_site = zip(last.replies, last.by_site(fit.pooled.point), strict=True)
+        return {site: own_estimates(expansion, terms) for site, expansion in by_site}
+    assert isinstance(last, Totals)
+    found = {}
+    for site, reply in last.beside.of(OwnFitSum).items():
+        pairs = np.array([reply.terms.get(t.name, (np.nan, np.nan)) for t in fit.problem.terms])
+        found[site] = pairs[:, 0], pairs[:, 1]
+    return found
+
+
 def _i_squared(sites: list[SiteEstimate]) -> float | None:
     """Return Higgins and Thompson's I², the share of Cochran's Q that is beyond chance."""
     if len(sites) < 2:
@@ -120,6 +140,8 @@ def _note(record: ResultsRecord, most: int) -> str:
         "sites: each is one Newton step from the pooled fit, with the model's variance scaled as "
         "the sandwich scales the pooled one. A site is absent where it cannot estimate the term."
     )
+    if record.totals:
+        note += " It is absent too where its policy withholds the estimate, and I² then ignores it."
     if most > MAX_NAMED:
         note += f" The {MAX_NAMED} most precise sites are named, and the others are drawn in order."
     return f"{note} The numbers are in {FILE}."

@@ -9,7 +9,7 @@ from distsi_flower.methods.answers import mismatch
 from distsi_flower.phrases import by_reason, quoted
 from distsi_flower.protocol import messages
 from distsi_flower.protocol.messages import Answer, Description, Refusal, Reply, Request, Rounds
-from distsi_flower.protocol.versions import lack_in_words
+from distsi_flower.protocol.versions import COUNTS, lack_in_words
 
 A = TypeVar("A", bound=Answer)
 
@@ -20,6 +20,13 @@ _MOST_NAMED = 8
 _EXAMPLES = 4
 
 _NUMBER = re.compile(r"(?<= )(\d+)(?=[ ,]|$)")
+
+
+class FeatureLacking(Exception):
+    """The release at these `sites` lacks a feature that the study can do without."""
+
+    def __init__(self, sites: list[str]) -> None:
+        self.sites = sites
 
 
 class ActiveSites:
@@ -65,6 +72,8 @@ class ActiveSites:
         data = yield request.model_copy(update={"study": self._study})
         replies = {site: self._open(site, data[site], most) for site in self.asked}
         self.require_features(replies)
+        if older := [site for site, reply in replies.items() if is_too_new(request, reply)]:
+            raise FeatureLacking(older)
         refusals = {site: reply for site, reply in replies.items() if isinstance(reply, Refusal)}
         if refusals:
             some_answered = any(isinstance(reply, expected) for reply in replies.values())
@@ -111,6 +120,14 @@ class ActiveSites:
                 "again from the start."
             )
         return reply
+
+
+def is_too_new(request: Request | None, reply: Reply) -> bool:
+    """Say whether this reply calls for the rounds of an older release, and is no fault."""
+    asks_to_count = isinstance(request, messages.Describe) and request.counts_first
+    return (
+        asks_to_count and isinstance(reply, Description | Refusal) and COUNTS not in reply.features
+    )
 
 
 def refused(refusals: Mapping[str, Refusal], *, some_answered: bool) -> DistSIError:

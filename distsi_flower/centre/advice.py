@@ -19,7 +19,7 @@ def advise_on_losses(state: RunState) -> Iterator[str]:
     sizes = [
         each.patients or each.rows or 0
         for each in state.descriptions.values()
-        if each.has_enough_rows or study.secure_sums
+        if (each.has_enough_rows or study.secure_sums) and not each.keeps_counts
     ]
     # Under joint selection a site sends a matrix on every candidate, which its policy counts.
     if study.is_joint and (small := sum((policy.max_terms(size) or 0) < terms for size in sizes)):
@@ -49,6 +49,14 @@ def on_trusting_sites(study: Study) -> list[str]:
     """Follow a warning that patients are left out with the exception to it, if there is one."""
     words = "A site with `trust_secure_sums` does use them, within the secure sums."
     return [words] if study.secure_sums else []
+
+
+def warn_of_no_counts(cause: str) -> str:
+    return (
+        f"The sites did not count their patients before the secure sums, because {cause}. So a "
+        "term that is rare in all of them was summed as it is, and the totals may show its "
+        "patients. For a later run, have every site upgrade distsi-flower."
+    )
 
 
 def why_each_site_is_needed(study: Study) -> str:
@@ -108,12 +116,7 @@ def _optional(study: Study, columns: Iterable[str]) -> list[str]:
 
 
 def _mostly_missing(state: RunState) -> list[str]:
-    columns = [
-        name
-        for each in state.descriptions.values()
-        for name, count in each.missing.items()
-        if 2 * count > (each.rows or 0) + (each.rows_dropped or 0)
-    ]
+    columns = [name for each in state.descriptions.values() for name in each.mostly_missing]
     return _optional(state.study, columns)
 
 
@@ -121,6 +124,9 @@ def _dropping_costs_much(state: RunState) -> bool:
     """Say whether many rows are dropped for want of a predictor, and not of an outcome or time."""
     study, sites = state.study, []
     fixed = set(map(fold, study.fixed_columns))
+    if (totals := state.stored.get("totals")) and (counted := totals.counted):
+        lacking = min(counted.incomplete, sum(counted.missing.values()))
+        return dropping_costs_much([(lacking, totals.rows + counted.incomplete)])
     for each in state.descriptions.values():
         dropped = each.rows_dropped or 0
         anyway = sum(count for name, count in each.missing.items() if fold(name) in fixed)
@@ -145,7 +151,7 @@ def _small_groups(table: TableDescription, share: float) -> dict[str, int]:
         return {}
     small = {}
     for name in table.columns:
-        sizes = [table.filled.get(name, 0), *table.levels.get(name, {}).values()]
+        sizes = [table.filled.get(name, 0), *filter(None, table.levels.get(name, {}).values())]
         if rows := sum(size for size in sizes if size * share < 2 * table.min_patients):
             small[name] = rows
     return small

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from distsi_flower.design.agreed import Descriptions, agree_on_design, candidate_columns
 from distsi_flower.errors import InputError
+from distsi_flower.methods.answers import mismatch
 from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import TableDescription
 from distsi_flower.protocol.messages import Describe, Description, Rounds
@@ -12,6 +13,8 @@ from distsi_flower.spelling import fold
 from distsi_flower.study import Study
 from distsi_flower.study.aggregation import Groups
 
+from .active_sites import FeatureLacking
+from .advice import warn_of_no_counts
 from .diagnostics import coding, tables, times
 from .selection import group_units
 from .state import RunState
@@ -23,10 +26,18 @@ _TIMES_TO_AN_EVENT = (
 )
 
 
-def agree_on_columns(state: RunState) -> Rounds[None]:
+def agree_on_columns(state: RunState, *, will_sum: bool = True) -> Rounds[None]:
     """Have the sites describe their tables, and settle the study's predictors and its design."""
     study, active = state.study, state.sites
-    first = yield from _describe(state)
+    try:
+        first = yield from _describe(state, asks_for_key=state.counts_first and will_sum)
+    except FeatureLacking as older:
+        state.counts_first = False
+        state.warnings.append(warn_of_no_counts(f"the release at {quoted(older.sites)} is too old"))
+        first = yield from _describe(state)
+    else:
+        if study.scope.counts_first and not state.counts_first:
+            state.warnings.append(warn_of_no_counts("the run began under an earlier release"))
     columns = candidate_columns(study, first)
     state.warnings += _warn_of_unknown_names(study, first)
     _check_levels_in_where(first)
@@ -49,7 +60,7 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
     state.warnings += tables.warn_of_markers(study, state.descriptions)
     state.warnings += tables.warn_of_lost_levels(study, state.descriptions)
     taking_part = {site: each for site, each in state.descriptions.items() if each.has_enough_rows}
-    if not (keeps_small_sites(study) and taking_part):
+    if not (keeps_small_sites(state) and taking_part):
         for site, description in state.descriptions.items():
             if site not in taking_part:
                 active.excuse(site, _too_few_rows(description))
@@ -57,7 +68,8 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
         study, columns, taking_part, may_be_local=active.all_have(LOCAL_SPLINES)
     )
     plan = state.plan  # It refuses too many terms.
-    state.warnings += tables.warn_of_levels(design)
+    if not state.counts_first:
+        state.warnings += tables.warn_of_levels(design)
     state.warnings += tables.warn_of_long_tails(study, design, taking_part)
     if study.keeps_incomplete:
         state.warnings += tables.warn_of_absent_columns(columns, taking_part)
@@ -73,7 +85,7 @@ def agree_on_columns(state: RunState) -> Rounds[None]:
     state.causes += coding.warn_of_copies(taking_part)
     state.warnings += state.causes
     state.warnings += coding.warn_of_far_values(taking_part)
-    if study.intercept == "site":
+    if study.intercept == "site" and not any(each.keeps_counts for each in taking_part.values()):
         state.constant_columns = coding.constant_columns(design, taking_part)
     if study.dispersion == "estimate" and _are_times_to_an_event(taking_part):
         state.settle(dispersion=1.0)
@@ -94,9 +106,19 @@ def _drop_constants_from_a_fixed_model(state: RunState) -> None:
         state.design.terms = forced
 
 
-def _describe(state: RunState) -> Rounds[Descriptions]:
-    request = Describe(task=state.study.task, is_narrowed=state.is_narrowed)
+def _describe(state: RunState, *, asks_for_key: bool = False) -> Rounds[Descriptions]:
+    request = Describe(
+        task=state.study.task,
+        is_narrowed=state.is_narrowed,
+        counts_first=state.counts_first,
+        asks_for_key=asks_for_key,
+    )
     replies = yield from state.sites.ask(request, Description)
+    for site, reply in replies.items() if state.counts_first else ():
+        if not reply.enrolment:
+            raise mismatch(site, "does not enrol for the counts")
+        key = (state.enrolments.get(site) or reply.enrolment).run_key
+        state.enrolments[site] = reply.enrolment.model_copy(update={"run_key": key})
     state.descriptions = {site: reply.table for site, reply in replies.items()}
     return state.descriptions
 
@@ -118,6 +140,7 @@ def _too_few_rows(description: TableDescription) -> str:
     if "rare_values" in description.notices and not description.missing:
         return "too few rows remain without the patients whom its policy leaves out to protect them"
     worst = sorted(description.missing, key=lambda name: -description.missing[name])
+    worst = worst or description.mostly_missing
     reason = "it has no complete row" if description.rows == 0 else "it has too few complete rows"
     remedy = f". Most often missing are {quoted(worst, most=5)}: consider `exclude`"
     return reason + (remedy if worst else "")

@@ -23,6 +23,7 @@ from distsi_flower.settings.model_keys import Penalty
 
 from .agreement import agree_on_columns
 from .analysis_rounds import choose_analyses, run_analyses
+from .counts import count_first
 from .results import Inference, infer
 from .selection import choose_model, chosen_terms, require_enough_rows
 from .state import RunState
@@ -39,9 +40,13 @@ def run_study(state: RunState) -> Rounds[Inference | None]:
         yield from _tune(state, tuner)
 
     # 3. Select: each site splits its rows, and runs the Lasso on the selecting part. Under
-    #    `selection: joint`, or if every term is forced, it only says that it takes part.
+    #    `selection: joint`, or if every term is forced, it only says that it takes part. Where
+    #    sums are masked, the sites count instead, and a term that is rare in all of them goes.
+    if state.counts_first:
+        yield from count_first(state)
+    else:
+        state.enrolled = yield from enrol(state, state.plan)
     plan = state.plan
-    state.enrolled = yield from enrol(state, plan)
     rare = {c for each in state.enrolled.values() for c in each.masked + each.left_out_for}
     state.warnings += warn_of_constants(state, rare)
     choose_analyses(state)
@@ -98,9 +103,10 @@ def _from_choices(state: RunState, plan: Plan) -> Rounds[Inference | None]:
 
 def _jointly(state: RunState, plan: Plan) -> Rounds[Inference | None]:
     """Run one Lasso on the sums over all the sites, and estimate its model from such sums too."""
-    (at_zero,) = yield from ask_for_sums(state, [joint.first_query(plan)], at_a_trial(False))
+    (at_zero,) = yield from ask_for_sums(state, [joint.first_query(plan, state.first_riders)])
+    state.at_zero = at_zero
     rows, study = sum(each.rows for each in at_zero.expansions), state.study
-    if isinstance(at_zero, Totals):
+    if isinstance(at_zero, Totals) and not state.counts_first:
         patients, events = map(round, joint.score_squares(at_zero).counts)
         events_if_any = events if study.time else None
         state.stored["totals"] = TotalsRecord(rows=rows, patients=patients, events=events_if_any)

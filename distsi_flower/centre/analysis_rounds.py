@@ -4,7 +4,7 @@ from collections.abc import Generator, Sequence
 from typing import Any
 
 from distsi_flower.analyses import ANALYSES
-from distsi_flower.analyses.base import Analysis, Asking, Described, Findings
+from distsi_flower.analyses.base import Analysis, Asking, Findings
 from distsi_flower.methods.answers import Answers
 from distsi_flower.methods.rounds import SitesDeclined
 from distsi_flower.phrases import by_reason, quoted
@@ -31,8 +31,7 @@ def choose_analyses(state: RunState) -> None:
 
 def run_analyses(state: RunState, inference: Inference | None) -> Rounds[None]:
     """Store each analysis's numbers and warnings. None of them can cost the study a site."""
-    descriptions = {site: state.descriptions[site] for site in state.sites.names}
-    known = state.study, state.plan, state.design, descriptions, state.selections
+    described = state.described
     waiting: dict[Analysis[Any], tuple[Asking[Any], Sequence[Query]]] = {}
 
     def store(analysis: Analysis[Any], numbers: object) -> None:
@@ -49,9 +48,15 @@ def run_analyses(state: RunState, inference: Inference | None) -> Rounds[None]:
 
     for each in state.analyses:
         if inference is None:
-            store(each, each.without_a_model(Described(*known)))
+            store(each, each.without_a_model(described))
             continue
-        found = Findings(*known, inference.fit, inference.correction, inference.answered, each.key)
+        found = Findings(
+            **vars(described),
+            fit=inference.fit,
+            correction=inference.correction,
+            answered=inference.answered,
+            purpose=each.key,
+        )
         if isinstance(result := each.run(found), Generator):
             advance(each, result, None)
         else:

@@ -11,18 +11,21 @@ from distsi_flower.report.flow import reasons_to_leave_out
 
 from .advice import advise_on_losses, on_trusting_sites
 from .agreement import agree_on_columns
+from .counts import count_first
 from .diagnostics.coding import warn_of_constants
 from .results import counts_of, knots
 from .selection import require_no_selection
 from .state import RunState
 
 
-def check_study(state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
+def check_study(state: RunState, rehearses: bool, may_count: bool) -> Rounds[CheckReport]:
     """Return the report on a study, with any fault that would stop it before a fit."""
     outlooks: dict[str, Outlook] = {}
     try:
-        yield from agree_on_columns(state)
-        if rehearses and state.sites.all_have(REHEARSAL):
+        yield from agree_on_columns(state, will_sum=may_count)
+        if state.counts_first and may_count:
+            yield from count_first(state)
+        elif rehearses and state.sites.all_have(REHEARSAL):
             if (tuner := state.study.penalty.tuning_site) in state.sites.names:
                 state.sites.excuse(tuner, "it only chooses the penalty")
             outlooks = yield from state.sites.ask(Rehearse(plan=(plan := state.plan)), Outlook)
@@ -32,7 +35,7 @@ def check_study(state: RunState, *, rehearses: bool) -> Rounds[CheckReport]:
         if not state.descriptions:
             raise
         return _report(state, outlooks, state.explained(str(problem)))
-    rare = {column for each in outlooks.values() for column in each.rare}
+    rare = {column for own in _rare_columns(state, outlooks).values() for column in own}
     state.warnings += warn_of_constants(state, rare)
     return _report(state, outlooks, None)
 
@@ -52,7 +55,7 @@ def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | Non
         f"{column}={level.name}": lacking
         for column, levels in state.design.levels.items()
         for level in levels
-        if (lacking := [site for site in present if site not in level.sites])
+        if level.sites and (lacking := [site for site in present if site not in level.sites])
     }
     return CheckReport(
         sites=sites,
@@ -65,6 +68,7 @@ def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | Non
         warnings=[] if problem else state.all_warnings() + _warn_of_rare_values(state, outlooks),
         # One file was written in one way, though its sites may differ.
         sites_agree=state.is_one_file or not state.disagreements,
+        totals=state.stored.get("totals"),
         advice=list(advise_on_losses(state)),
         problem=problem,
     )
@@ -92,11 +96,15 @@ def _in_words(state: RunState, site: str, outlook: Outlook) -> Iterator[str]:
         )
 
 
+def _rare_columns(state: RunState, outlooks: Mapping[str, Outlook]) -> dict[str, tuple[str, ...]]:
+    enrolled = {site: e.masked + e.left_out_for for site, e in state.enrolments.items()}
+    return enrolled | {site: each.rare for site, each in outlooks.items()}
+
+
 def _warn_of_rare_values(state: RunState, outlooks: Mapping[str, Outlook]) -> list[str]:
+    rare = _rare_columns(state, outlooks)
     by_site = {
-        site: outlooks[site].rare if site in outlooks else ()
-        for site, each in state.descriptions.items()
-        if "rare_values" in each.notices
+        s: rare.get(s, ()) for s, d in state.descriptions.items() if "rare_values" in d.notices
     }
     if not by_site:
         return []

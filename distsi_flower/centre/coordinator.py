@@ -10,7 +10,7 @@ from distsi_flower.errors import DistSIError, FederationError, InputError
 from distsi_flower.methods import METHODS
 from distsi_flower.methods.rounds import Recording
 from distsi_flower.phrases import quoted
-from distsi_flower.protocol.messages import REQUESTS, Request, Rounds
+from distsi_flower.protocol.messages import REQUESTS, Describe, Request, Rounds
 from distsi_flower.protocol.released import features_of
 from distsi_flower.protocol.versions import upgraded
 from distsi_flower.record import RunRecord
@@ -42,7 +42,8 @@ class Coordinator:
 
     While `request` is not None, carry it to the `sites` and pass their replies to `receive`. Then
     `record` has the results. With `only_check` it stops before any fitting, with a report. That
-    takes a rehearsal after the describe rounds, unless the caller wants the design alone.
+    takes a rehearsal after the describe rounds, unless the caller wants the design alone. A check
+    that `may_count` takes any masked counts in its place, which no ledger would forget.
     """
 
     request: Request | None
@@ -54,12 +55,14 @@ class Coordinator:
         *,
         only_check: bool = False,
         rehearses: bool = True,
+        may_count: bool = False,
         transcript: Sink | None = None,
     ) -> None:
         self.round = 1
         self._study = study
         self._asked = self._recording_choices(study).on_sites(tuple(sorted(sites)))
-        self._only_check, self._rehearses = only_check, rehearses
+        self._only_check, self._rehearses, self._may_count = only_check, rehearses, may_count
+        self._counts_first = study.scope.counts_first
         self._sink = transcript
         self._bytes_sent = dict.fromkeys(sorted(sites), 0)
         self._failed: dict[str, str] = {}
@@ -81,6 +84,8 @@ class Coordinator:
     def progress(self) -> str:
         purposes = _PURPOSES | ({} if self._study.selection == "sites" else _IF_NO_SITE_SELECTS)
         purpose = purposes[self.request.kind] if self.request else "done"
+        if self.state.counts_first and self.state.enrolled and not self.state.verdict:
+            purpose = "sites count their patients"
         return f"Round {self.round}: {purpose}"
 
     @property
@@ -130,6 +135,11 @@ class Coordinator:
     def catch_up(self, transcript: Transcript) -> None:
         """Go through an earlier run's finished rounds, and ask no site."""
         self._recorded = list(map(_read_request, transcript.requests[: len(transcript.rounds) + 1]))
+        first = next(iter(self._recorded), None)
+        if self._counts_first and isinstance(first, Describe) and not first.counts_first:
+            self._counts_first = False
+            self._start()
+            self._write_request()
         self._recording.is_replaying = True
         for replies in transcript.rounds:
             self.check_request()
@@ -166,7 +176,7 @@ class Coordinator:
         needed = study.scope.features + features_of(*(k.name for k in METHODS[study.method].sums))
         sites = ActiveSites(self._bytes_sent, study.scope.fingerprint, needed, self._stamps)
         is_one_file = isinstance(study.sites, SplitFile)
-        self.state = RunState(self._asked, sites, self._recording, is_one_file)
+        self.state = RunState(self._asked, sites, self._recording, is_one_file, self._counts_first)
         for site, reason in self._failed.items():
             self.state.sites.excuse(site, reason)
         self._rounds = self._run()
@@ -174,7 +184,7 @@ class Coordinator:
 
     def _run(self) -> Rounds[RunRecord]:
         if self._only_check:
-            return (yield from check_study(self.state, rehearses=self._rehearses))
+            return (yield from check_study(self.state, self._rehearses, self._may_count))
         inference = yield from run_study(self.state)
         return build_results(self._study, self.state, inference, self.round, self._bytes_sent)
 

@@ -142,7 +142,10 @@ def _site(state: RunState, site: str, rows: int, bytes_sent: int) -> record.Site
 
 
 def counts_of(state: RunState, site: str) -> record.SiteCounts:
-    return record.SiteCounts.model_validate(state.descriptions.get(site, {}), from_attributes=True)
+    described = state.descriptions.get(site)
+    if described and described.keeps_counts:
+        return record.SiteCounts(keeps_counts=True)
+    return record.SiteCounts.model_validate(described or {}, from_attributes=True)
 
 
 def _tests(state: RunState, inference: Inference) -> list[record.ColumnTest]:

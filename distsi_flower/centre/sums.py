@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -19,7 +20,6 @@ from distsi_flower.protocol.summaries import PartSummaryMessage
 from distsi_flower.protocol.sums import Query, Shape, shaped, size_of
 from distsi_flower.protocol.versions import KEY_RENEWAL, MOMENTS
 from distsi_flower.stats.arrays import Floats
-from distsi_flower.study import Study
 
 from .state import RunState
 
@@ -36,9 +36,9 @@ class SiteWithdrew(Exception):
     """A site left during the rounds of a fit."""
 
 
-def keeps_small_sites(study: Study) -> bool:
+def keeps_small_sites(state: RunState) -> bool:
     """Say whether a site may use rows that it could not describe, within a sum that it trusts."""
-    return study.secure_sums
+    return state.study.secure_sums and not state.counts_first
 
 
 def enrol(state: RunState, plan: Plan) -> Rounds[dict[str, Selection]]:
@@ -58,21 +58,46 @@ def enrol(state: RunState, plan: Plan) -> Rounds[dict[str, Selection]]:
 
 
 def ask_for_sums(
-    state: RunState, queries: Sequence[Query], stays: Stays, *, ends_run: bool = False
+    state: RunState,
+    queries: Sequence[Query],
+    stays: Stays = lambda withdrawal: False,
+    *,
+    ends_run: bool = False,
+    may_lose_sites: bool = False,
 ) -> Rounds[Sequence[Answers]]:
-    """Ask these queries in one round, with masks if their plan has them."""
+    """Ask these queries in one round, with masks if their plan has them.
+
+    A masked round that loses a site ends the run, unless it `may_lose_sites`.
+    """
     if not queries[0].plan.is_secure:
         return (yield from ask_each_site(state, queries, stays))
     request = _request(queries, _peers(state), ends_run=ends_run)
-    shape: Shape = [query.shapes() for query in queries]
+    shape: Shape = [query.masked_shapes() for query in queries]
     count = size_of(shape) + 1
-    replies = yield from _ask(state, request, Masked, 2 * totals.SLOT_BYTES * count, stays)
+    try:
+        replies = yield from _ask(state, request, Masked, 2 * totals.SLOT_BYTES * count, stays)
+    except SiteWithdrew:
+        if may_lose_sites:
+            raise
+        gone = [site for site in state.sites.asked if site in state.sites.absent]
+        raise InputError(
+            f"The secure sums cannot go on without {quoted(gone)}. Site {gone[0]!r} left because "
+            f"{state.sites.absent[gone[0]]}. Ask whether its policy can have "
+            "`trust_secure_sums: true`, or change the study."
+        ) from None
+    beside = [
+        BySite.read(
+            replace(query, sums=tuple(each for each in query.sums if each.goes_beside_masks)),
+            {site: (*reply.unmasked[k:], {})[0] for site, reply in replies.items()},
+            state.selections,
+        )
+        for k, query in enumerate(queries)
+    ]
     with suppress(ValueError):
         summed = sum(totals.from_text(reply.numbers, count) for reply in replies.values())
         *numbers, sites = totals.to_numbers(summed, count)
         if sites == len(replies):
-            pairs = zip(queries, shaped(iter(numbers), shape), strict=True)
-            return [Totals.read(query, contents, len(replies)) for query, contents in pairs]
+            return list(map(Totals.read, queries, shaped(iter(numbers), shape), beside))
     raise FederationError(
         "The sites' masks do not cancel, so some reply is damaged, or answers another request. "
         "The centre cannot tell which. Run the study again."
@@ -113,17 +138,11 @@ def _ask(
     """Return every site's reply, of at `most` so many bytes of numbers, or else raise."""
     sites = state.sites
     replies = yield from sites.ask(request, expected, most=_BYTES_FOR_WORDS + most, stays=stays)
-    if (gone := [site for site in sites.asked if site in sites.absent]) and request.peers:
-        raise InputError(
-            f"The secure sums cannot go on without {quoted(gone)}. Site {gone[0]!r} left because "
-            f"{sites.absent[gone[0]]}. Ask whether its policy can have `trust_secure_sums: true`, "
-            "or change the study."
-        )
-    if gone:
-        raise SiteWithdrew
     for site, reply in replies.items():
         if isinstance(reply, Masked) and reply.next_key:
             state.renewed_keys[site] = reply.next_key
+    if any(site in sites.absent for site in sites.asked):
+        raise SiteWithdrew
     if sites.declined:
         raise SitesDeclined(sites.declined)
     return replies
@@ -131,7 +150,7 @@ def _ask(
 
 def _peers(state: RunState) -> Peers:
     keys = {site: each.run_key for site, each in state.selections.items() if each.run_key}
-    keys |= state.renewed_keys
+    keys |= {site: key for site, key in state.renewed_keys.items() if site in keys}
     if len({key.key for key in keys.values()}) < len(state.selections):
         raise FederationError(
             "A site sent no key of its own for `secure_sums`. Check that each runs an unaltered "

@@ -88,7 +88,8 @@ def read_transcript(path: Path) -> Transcript:
         if isinstance(entry, Answered):
             transcript.open_round[entry.site] = entry.message.encode()
         elif isinstance(entry, Asked):
-            transcript.requests.append(entry.message)
+            # A run that resumes from an earlier release restates its first request.
+            transcript.requests[len(transcript.rounds) :] = [entry.message]
         elif isinstance(entry, Chose):
             transcript.choices.append(entry.terms)
         else:

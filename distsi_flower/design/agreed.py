@@ -1,7 +1,7 @@
 """This module chooses the columns, levels and terms that all sites will use."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from typing import TypeVar, get_args
@@ -11,6 +11,7 @@ from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted, suggestion
 from distsi_flower.protocol.description import TableDescription, Unusable
 from distsi_flower.protocol.plan import Term
+from distsi_flower.record import RareTerm
 from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import LevelKey, exact_key, first_spellings, fold, level_key
 from distsi_flower.study import Study
@@ -33,12 +34,34 @@ class Level:
 
 @dataclass
 class Design:
-    """A Design lists the `terms` of all sites: the columns' in order, then the interactions'."""
+    """A Design lists the `terms` of all sites: the columns' in order, then the interactions'.
+
+    Where the counts came first, `rare` has what they merged or left out. `rows_at` then has each
+    column's rows at each level, at 1 if it holds 0 and 1, and with a missing cell.
+    """
 
     terms: list[Term] = field(default_factory=list)
     levels: dict[str, list[Level]] = field(default_factory=dict)
     references: dict[str, str] = field(default_factory=dict)
     splines: dict[str, Spline] = field(default_factory=dict)
+    rare: list[RareTerm] = field(default_factory=list)
+    rows_at: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def add_terms(
+        self, study: Study, by_column: Mapping[str, list[Term]], pairs: Iterable[tuple[str, ...]]
+    ) -> None:
+        """Add the terms of these columns, and the products for these of the study's `pairs`."""
+        forced, own = study.forced_columns, {}
+        for column, terms in by_column.items():
+            is_forced = fold(column) in forced
+            own[fold(column)] = [
+                term.model_copy(update={"forced": True}) if is_forced else term for term in terms
+            ]
+            self.terms += own[fold(column)]
+        forced_pairs = set(study.interactions_named(study.always_include))
+        for pair in pairs:
+            factors = product(*(own[fold(column)] for column in pair))
+            self.terms += [Term.product(*each, forced=pair in forced_pairs) for each in factors]
 
     def filled_columns(self) -> list[str]:
         """Return the columns of numbers that have an indicator of missing cells."""
@@ -87,7 +110,7 @@ def agree_on_design(
     """Build the terms of these columns and interactions. A spline's terms `may_be_local`."""
     design = Design()
     _check_built_from(study, columns)
-    forced, by_column = study.forced_columns, {}
+    by_column = {}
     for column, at_sites in zip(columns, views(columns, descriptions), strict=True):
         observed = {site: each for site, each in at_sites.items() if each.observed}
         if any(each.is_category for each in observed.values()):
@@ -96,15 +119,8 @@ def agree_on_design(
             terms, spline = number_terms(study, column, at_sites, may_be_local=may_be_local)
             if spline:
                 design.splines[column] = spline
-        terms += missing_terms(study, column, at_sites)
-        by_column[fold(column)] = [
-            t.model_copy(update={"forced": True}) if fold(column) in forced else t for t in terms
-        ]
-        design.terms += by_column[fold(column)]
-    forced_pairs = set(study.interactions_named(study.always_include))
-    for pair in study.interactions:
-        factors = product(*(by_column[fold(column)] for column in pair))
-        design.terms += [Term.product(*each, forced=pair in forced_pairs) for each in factors]
+        by_column[column] = terms + missing_terms(study, column, at_sites)
+    design.add_terms(study, by_column, study.interactions)
     _check_names(study, columns, design)
     return design
 

@@ -26,7 +26,10 @@ _LONG_TAIL = 8
 
 
 class ColumnView(NamedTuple):
-    """A ColumnView is one site's description of a column. `observed` and `missing` count rows."""
+    """A ColumnView is one site's description of a column. `observed` and `missing` count rows.
+
+    If the site `keeps_counts` for a mask, each count is only a weight, and any cell may be missing.
+    """
 
     observed: int
     missing: int
@@ -36,6 +39,7 @@ class ColumnView(NamedTuple):
     codes: tuple[int, ...] = ()
     rough_median: float | None = None
     is_skewed: bool = False
+    keeps_counts: bool = False
 
 
 class Spline(NamedTuple):
@@ -52,27 +56,33 @@ def views(
 ) -> Iterator[dict[str, ColumnView]]:
     """Yield each column's view at each site. At a site that lacks it, every row is missing."""
     by_site = {site: _views(each) for site, each in descriptions.items()}
-    absent = {s: ColumnView(0, d.rows or 0, None, False) for s, d in descriptions.items()}
+    absent = {s: ColumnView(0, _rows(d), None, False) for s, d in descriptions.items()}
     for key in map(fold, columns):
         yield {site: own.get(key, absent[site]) for site, own in by_site.items()}
 
 
+def _rows(table: TableDescription) -> int:
+    return 1 if table.keeps_counts else table.rows or 0
+
+
 def _views(table: TableDescription) -> dict[str, ColumnView]:
-    rows = table.rows or 0
-    found = dict.fromkeys(map(fold, table.columns), ColumnView(rows, 0, None, False))
+    rows = _rows(table)
+    plain = ColumnView(rows, 0, None, False, keeps_counts=table.keeps_counts)
+    found = dict.fromkeys(map(fold, table.columns), plain)
     described = table.levels, table.filled, table.quantiles, table.rough_medians, table.codes
     for name in set().union(*described):
         missing, levels = table.filled.get(name, 0), table.levels.get(name)
         is_category = levels is not None and name not in table.zero_one
         found[fold(name)] = ColumnView(
-            rows - missing,
+            table.quantile_rows.get(name, rows - missing),
             missing,
-            levels,
+            None if levels is None else {label: count or 1 for label, count in levels.items()},
             is_category,
             table.quantiles.get(name, ()),
             table.codes.get(name, ()),
             table.rough_medians.get(name),
             name in table.skewed_splines,
+            table.keeps_counts,
         )
     return found
 
@@ -84,7 +94,8 @@ def number_terms(
     if not (study.keeps_incomplete or study.transform or study.per or study.splines):
         return [Term(column=column)], None
     label = study.scale_of(column).label(column)
-    fill = median_of(at_sites) if any(each.missing for each in at_sites.values()) else None
+    may_lack = any(each.missing or each.keeps_counts for each in at_sites.values())
+    fill = median_of(at_sites) if study.keeps_incomplete and may_lack else None
     term = Term(column=column, label="" if label == column else label, fill=fill or 0.0)
     if not (given := of_column(study.splines, column)):
         return [term], None
@@ -129,11 +140,14 @@ def has_long_tail(at_sites: Mapping[str, ColumnView]) -> bool:
 def missing_terms(study: Study, column: str, at_sites: Mapping[str, ColumnView]) -> list[Term]:
     """Return the indicator of missing cells, unless the sites' intercepts absorb them all."""
     lacking = [each for each in at_sites.values() if each.missing]
-    is_needed = bool(lacking) and (
-        any(each.observed for each in lacking)
-        or study.intercept == "none"
-        or fold(column) in map(fold, study.built_from()["interactions"])
-    )
+    varies = any(each.observed for each in lacking)
+    return missing_indicator(study, column, varies=varies) if lacking else []
+
+
+def missing_indicator(study: Study, column: str, *, varies: bool) -> list[Term]:
+    """Return the term for a column's missing cells, if it is needed. It `varies` within a site."""
+    is_factor = fold(column) in map(fold, study.built_from()["interactions"])
+    is_needed = varies or study.intercept == "none" or is_factor
     return [Term(column=column, level=MISSING)] if is_needed else []
 
 

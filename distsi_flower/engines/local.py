@@ -41,7 +41,11 @@ def run_locally(job: Job, sources: Mapping[str, Source] | None = None) -> RunRec
 def run_rounds(job: Job, sites: Mapping[str, Site]) -> RunRecord:
     """Run a job on sites that exist already."""
     coordinator = Coordinator(
-        job.study, tuple(sites), only_check=job.only_check, transcript=job.transcript
+        job.study,
+        tuple(sites),
+        only_check=job.only_check,
+        may_count=True,
+        transcript=job.transcript,
     )
     return carry_rounds(coordinator, sites, job.progress)
 

@@ -61,21 +61,28 @@ A = TypeVar("A", bound=Answers, covariant=True)
 
 @dataclass(frozen=True)
 class Totals(Answers):
-    """Totals are the `sums` of so many `sites` together, by name. No site's own are known."""
+    """Totals are the `sums` of so many `sites` together, by name.
+
+    No site's own are known, but for the few that it sent `beside` its mask.
+    """
 
     sums: Mapping[str, ReplyRecord]
     sites: int
+    beside: "BySite"
 
     @classmethod
-    def read(cls, query: Query, contents: Mapping[str, Any], sites: int) -> "Totals":
+    def read(cls, query: Query, contents: Mapping[str, Any], beside: "BySite") -> "Totals":
         """Read each sum's total. An optional sum that no site sent has come to zero."""
-        shapes = query.shapes()
+        shapes = query.masked_shapes()
         sums = {
             each.name: each.read_total(contents[each.name], query)
             for each in query.sums
-            if not each.is_optional or any(flattened(contents[each.name], shapes[each.name]))
+            if each.name in shapes
+            and not (
+                each.is_optional and not any(flattened(contents[each.name], shapes[each.name]))
+            )
         }
-        return cls(query, sums, sites)
+        return cls(query, sums, len(beside.replies), beside)
 
     def total(self, kind: type[SumRequest[R]]) -> R | None:
         return cast(R | None, self.sums.get(kind.name))

@@ -8,12 +8,15 @@ Xc / c'Cc, and following the Lasso's path that way gives the chance of its choic
 The centre needs only sums over the sites, so they can be masked. `docs/derivation.md` derives it.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from distsi_flower.protocol.messages import Rounds
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.summaries import packed, unpacked
-from distsi_flower.protocol.sums import Query
+from distsi_flower.protocol.sums import Query, SumRequest
 from distsi_flower.site.sums.likelihood import LikelihoodSum
 from distsi_flower.site.sums.sandwich import SandwichSum
 from distsi_flower.site.sums.score_squares import ScoreSquaresReply, ScoreSquaresSum
@@ -30,10 +33,10 @@ from .robust_rounds import PooledPoint, Round, fit_with_sandwich
 from .rounds import FitRounds
 
 
-def first_query(plan: Plan) -> Query:
-    """Return the query for every candidate's sums at zero."""
+def first_query(plan: Plan, riders: Sequence[SumRequest[Any]] = ()) -> Query:
+    """Return the query for every candidate's sums at zero, with any `riders` of the analyses."""
     every, sums = tuple(range(len(plan.terms))), (LikelihoodSum(), ScoreSquaresSum())
-    return Query(plan, every, point=(0.0,) * len(every), sums=sums)
+    return Query(plan, every, point=(0.0,) * len(every), sums=(*sums, *riders))
 
 
 def score_squares(at_zero: Answers) -> ScoreSquaresReply:

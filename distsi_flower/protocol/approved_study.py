@@ -74,6 +74,11 @@ class ApprovedStudy(RequestRecord):
         return not self.is_joint
 
     @property
+    def counts_first(self) -> bool:
+        """This is true if the centre sees only totals, and so can judge each term by its counts."""
+        return self.is_secure
+
+    @property
     def features(self) -> list[str]:
         """Each site needs these features for the study's keys. Its sums may need more."""
         used = {"selection: joint": self.is_joint, MASKING: self.is_secure}
@@ -81,8 +86,8 @@ class ApprovedStudy(RequestRecord):
         return [f"family: {self.task.family}", *filter(used.get, used), *keys]
 
     def can_carry(self, kind: type[SumRequest[Any]]) -> bool:
-        """Say whether a sum could be sent, which under secure sums it can only if it adds up."""
-        return kind.adds_up or not self.is_secure
+        """Say whether a sum could be sent, which under secure sums not every kind can."""
+        return kind.adds_up or kind.goes_beside_masks or not self.is_secure
 
     def sites_needed(self, policy: Policy) -> int:
         """Return the fewest sites with which one that has this policy would take part."""
@@ -95,6 +100,7 @@ class ApprovedStudy(RequestRecord):
         *,
         is_narrowed: bool,
         may_skip_split: bool,
+        is_counted: bool = False,
     ) -> Plan:
         """Return the plan for this study on these candidate terms."""
         # Of copied columns the earlier wins, and sorting keeps the files' order out of that.
@@ -112,6 +118,7 @@ class ApprovedStudy(RequestRecord):
             terms=tuple(terms),
             references=references if self.is_secure else {},
             is_narrowed=is_narrowed,
+            is_counted=is_counted,
             is_prespecified=is_fixed and may_skip_split and not self.is_joint,
         )
 

@@ -29,6 +29,7 @@ Notice = Literal[
     "event_respelled",
     "rare_outcome_labels",
     "empty",
+    "mostly_missing",
     "absent",
     "unmatched_code",
     "reference_label",
@@ -69,7 +70,7 @@ class Exclusions(ReplyRecord):
     whatever the others. `unmatched` are the listed levels that too few patients have, or none.
     """
 
-    rows: NonNegativeInt
+    rows: NonNegativeInt | None
     unknown: NonNegativeInt | None
     by_column: dict[str, NonNegativeInt | None]
     unmatched: dict[str, tuple[str, ...]]
@@ -95,6 +96,9 @@ class TableDescription(ReplyRecord):
     spline's column, and the median alone for any other whose missing cells may need a value. A
     column with too few values for those has one of the `rough_medians`. `skewed_splines` are the
     columns whose spline needs local terms. `copies` are sets of predictors with the same cells.
+
+    If it `keeps_counts` for a mask, every count is None or absent. `quantile_rows` then weighs each
+    column's quantiles, by its rows to the nearest ten.
     """
 
     rows: NonNegativeInt | None
@@ -102,7 +106,7 @@ class TableDescription(ReplyRecord):
     min_patients: PositiveInt
     has_enough_rows: bool
     columns: tuple[str, ...]
-    levels: dict[str, dict[str, PositiveInt]]
+    levels: dict[str, dict[str, PositiveInt | None]]
     zero_one: tuple[str, ...]
     missing: dict[str, PositiveInt]
     non_events: tuple[str, ...]
@@ -123,6 +127,16 @@ class TableDescription(ReplyRecord):
     far_values: dict[str, tuple[float, ...]] = Field(default_factory=dict, exclude_if=is_unused)
     lost_levels: tuple[LostLevel, ...] = Field(default=(), exclude_if=is_unused)
     unused_markers: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude_if=is_unused)
+    keeps_counts: bool = Field(default=False, exclude_if=is_unused)
+    quantile_rows: dict[str, PositiveInt] = Field(default_factory=dict, exclude_if=is_unused)
+
+    @property
+    def mostly_missing(self) -> list[str]:
+        """These columns have no value in over half of the site's eligible rows."""
+        if self.keeps_counts:
+            return list(self.notices.get("mostly_missing", ()))
+        rows = (self.rows or 0) + (self.rows_dropped or 0)
+        return [name for name, count in self.missing.items() if 2 * count > rows]
 
 
 def loss_in_words(task: Task, lost: LostLevel) -> str:

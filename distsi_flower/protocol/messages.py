@@ -48,11 +48,16 @@ class Describe(Question):
 
     `is_narrowed` says that the sites first described all their columns, and not these alone. A
     site then keeps the two descriptions from differing by one or two patients.
+
+    With `counts_first`, the next round is of masked counts, so a site that trusts the masks gives
+    none here. With `asks_for_key`, a site sends its key for that round.
     """
 
     kind: Literal["describe"] = "describe"
     task: Task
     is_narrowed: bool = Field(default=False, exclude_if=is_unused)
+    counts_first: bool = Field(default=False, exclude_if=is_unused)
+    asks_for_key: bool = Field(default=False, exclude_if=is_unused)
 
 
 class Tune(Question):
@@ -137,12 +142,26 @@ class Tuned(Answer):
     multiplier: PositiveFloat
 
 
+class Enrolment(ReplyRecord):
+    """An Enrolment takes the place of a `Selection` where the counts come first.
+
+    `min_total` is the policy's. The other fields are those of a `Selection`.
+    """
+
+    min_total: PositiveInt
+    masked: tuple[str, ...]
+    left_out_for: tuple[str, ...]
+    has_left_rows_out: bool
+    run_key: RunKey | None = Field(default=None, exclude_if=is_absent)
+
+
 class Description(Answer):
     """This reply describes a site's table, and lists its release's `features`: see `versions`."""
 
     kind: Literal["description"] = "description"
     features: tuple[str, ...]
     table: TableDescription
+    enrolment: Enrolment | None = Field(default=None, exclude_if=is_absent)
 
 
 class Selection(Answer):
@@ -207,11 +226,13 @@ class Masked(Answer):
     """This reply has the numbers of every sum that was asked for, plus masks: see `totals`.
 
     A site that sends a `next_key` has erased the key that it used, and masks with this one next.
+    `unmasked` has, for each query, any sum that `goes_beside_masks`.
     """
 
     kind: Literal["masked"] = "masked"
     numbers: str
     next_key: RunKey | None = Field(default=None, exclude_if=is_absent)
+    unmasked: tuple[dict[str, Content], ...] = Field(default=(), exclude_if=is_unused)
 
 
 class Withdrawal(Answer):

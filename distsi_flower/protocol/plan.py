@@ -32,7 +32,7 @@ class Term(RequestRecord):
     - With `knots` too, on that scale, the spline's term that bends from knot number `knot`.
       If it `is_local`, it bends over three knots alone: see `spline_term`.
     - The indicator of one `level`, which may be that of a missing cell. `keys` are the level keys
-      that count as that level.
+      that count as that level or, if it `is_the_rest`, all those that do not.
     - The product of two `factors`, which are terms of the plan. Its `column` joins theirs.
 
     A `forced` term has no penalty.
@@ -42,6 +42,7 @@ class Term(RequestRecord):
     level: str | None = None
     keys: tuple[str, ...] = ()
     forced: bool = False
+    is_the_rest: bool = Field(default=False, exclude_if=is_unused)
     label: str = Field(default="", exclude_if=is_unused)
     fill: float = Field(default=0, exclude_if=is_unused)
     knots: tuple[float, ...] = Field(default=(), exclude_if=is_unused)
@@ -111,7 +112,8 @@ class Plan(RequestRecord):
     If it `is_prespecified`, every term is forced, so no site splits its rows or selects.
 
     If it `is_joint`, no site splits its rows or selects. If it `is_secure` too, each site masks all
-    its summaries, and `references` has the level keys of each category's reference level.
+    its summaries, and `references` has the level keys of each category's reference level. If it
+    `is_counted`, the centre judges each term by the sites' counts before it asks for any other sum.
     """
 
     task: Task
@@ -128,6 +130,7 @@ class Plan(RequestRecord):
     is_prespecified: bool = Field(default=False, exclude_if=is_unused)
     is_joint: bool = Field(default=False, exclude_if=is_unused)
     is_secure: bool = Field(default=False, exclude_if=is_unused)
+    is_counted: bool = Field(default=False, exclude_if=is_unused)
     references: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude_if=is_unused)
 
     @cached_property
@@ -173,6 +176,8 @@ class Plan(RequestRecord):
     def _check_the_way_of_selecting(self) -> Self:
         if self.is_secure and not self.is_joint:
             raise ValueError("only a joint plan can be secure")
+        if self.is_counted and not self.is_secure:
+            raise ValueError("only a secure plan is counted first")
         if self.is_joint and len(self.terms) > MAX_JOINT_TERMS:
             raise ValueError("a joint plan has too many terms")
         if self.is_prespecified and not self.forced.all():

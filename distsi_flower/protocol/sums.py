@@ -31,6 +31,8 @@ class SumRequest(RequestRecord, Generic[R]):
     reply: ClassVar[type[ReplyRecord]]
     adds_up: ClassVar[bool] = True
     """It adds up if the total over the sites is of use, so that it can be masked."""
+    goes_beside_masks: ClassVar[bool] = False
+    """A site sends such a sum as it is, in a reply whose other sums are masked."""
 
     @property
     def is_optional(self) -> bool:
@@ -82,6 +84,9 @@ class Query:
 
     def shapes(self, *, selects: bool = False) -> dict[str, Shape]:
         return {each.name: each.shapes(self, selects=selects) for each in self.sums}
+
+    def masked_shapes(self) -> dict[str, Shape]:
+        return {each.name: each.shapes(self, selects=False) for each in self.sums if each.adds_up}
 
     def message(self) -> QueryMessage:
         sums = (AskedSum(name=s.name, arguments=s.model_dump(mode="json")) for s in self.sums)

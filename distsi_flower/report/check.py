@@ -20,7 +20,9 @@ _Pair = tuple[str, str]
 
 def render_check(report: CheckReport) -> Group:
     blocks: list[RenderableType] = [_rows_table(report)]
-    if report.criteria:
+    if any(site.keeps_counts for site in report.sites):
+        blocks += ["", *_masked_counts(report)]
+    if any(site.excluded for site in report.sites):
         blocks += ["", _criteria_table(report)]
     by_outlook = by_reason({s.name: " ".join(s.outlook) for s in report.sites if s.outlook})
     outlooks = [(listed(sites, _MAX_COLUMNS), outlook) for outlook, sites in by_outlook.items()]
@@ -57,7 +59,7 @@ def _rows_table(report: CheckReport) -> Table:
     sites = report.sites
     if len(sites) > MAX_SITES_LISTED:
         # Those that described nothing would be so many lines of dashes, and a warning counts them.
-        sites = [site for site in sites if site.min_patients] or sites
+        sites = [site for site in sites if site.min_patients or site.keeps_counts] or sites
     columns = {"Site": [site.name for site in sites]}
     columns["Rows kept"] = [_count(report, site, site.rows) for site in sites]
     if any(site.sits_out for site in sites):
@@ -70,6 +72,27 @@ def _rows_table(report: CheckReport) -> Table:
     columns["Rows missing, by column"] = [_by_column(site.missing) for site in sites]
     rows = zip(*columns.values(), strict=True)
     return text_table(list(columns), rows, left={0, len(columns) - 1})
+
+
+def _masked_counts(report: CheckReport) -> Iterator[RenderableType]:
+    if not (report.totals and (totals := report.totals.counted)):
+        yield plain(
+            "A site that trusts the masks gives its counts only in a run. Their totals then decide "
+            "which rare terms are merged or left out."
+        )
+        return
+    counts = {
+        "Read": totals.read,
+        "Not eligible": totals.excluded and totals.excluded.rows,
+        "Dropped": totals.incomplete,
+        "Left out by policy": totals.left_out or None,
+        "Kept": report.totals.rows,
+        "Events": report.totals.events,
+    }
+    rows = [(label, f"{count:,}") for label, count in counts.items() if count is not None]
+    yield text_table(("All the sites that take part", "Rows"), rows)
+    if totals.missing:
+        yield plain(f"Rows missing, by column: {_by_column(totals.missing)}")
 
 
 def _events(report: CheckReport, site: SiteCheck) -> str:

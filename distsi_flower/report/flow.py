@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from distsi_flower.phrases import counted, quoted
-from distsi_flower.record import ResultsRecord, SiteRecord
+from distsi_flower.record import CountedRows, ExcludedRows, ResultsRecord, SiteRecord
 from distsi_flower.settings.model_keys import Task
 
 # A longer table of sites is folded away in the report, and left out of the terminal.
@@ -89,8 +89,12 @@ class Flow(NamedTuple):
 
 
 def flow_of(record: ResultsRecord) -> Flow:
+    """Return the flow. Masked counts are exact, but are only of the sites that took part."""
     sites = used_sites(record)
     used, losses = Count(record.rows_used), list(_losses(record))
+    where = counted(len(record.sites), "site")
+    if _counted(record) and len(sites) < len(record.sites):
+        where = f"the {len(sites):,} of {where} that took part"
     # Results from release 0.1.0 do not say whether every complete row was used.
     is_old = not record.totals and any(site.rows_offered is None for site in sites)
     unknown = Count(0, may_be_more=is_old)
@@ -98,11 +102,15 @@ def flow_of(record: ResultsRecord) -> Flow:
     patients = _patients_used(record)
     whose = f", from {counted(patients, 'patient')}" if patients else ""
     return Flow(
-        Step(f"Rows read at {counted(len(record.sites), 'site')}", read),
+        Step(f"Rows read at {where}", read),
         losses,
         Step(f"Rows used at {counted(len(sites), 'site')}{whose}", used),
         _parts(sites, used.rows) if any(site.selects for site in sites) else [],
     )
+
+
+def _counted(record: ResultsRecord) -> CountedRows | None:
+    return record.totals.counted if record.totals else None
 
 
 def used_sites(record: ResultsRecord) -> list[SiteRecord]:
@@ -143,12 +151,21 @@ def _events_used(record: ResultsRecord) -> Count | None:
 
 def incomplete_rows(record: ResultsRecord) -> Count:
     """Count the incomplete rows at the sites that were used."""
+    if exact := _counted(record):
+        return Count(exact.incomplete)
     return Count.total(Count.sent(s.rows_dropped, s.min_patients) for s in used_sites(record))
 
 
 def ineligible_rows(record: ResultsRecord) -> Count:
     """Count the rows that `where` left out at the sites that were used."""
-    return Count(sum(site.excluded.rows for site in used_sites(record) if site.excluded))
+    return Count(sum(each.rows for each, _ in _exclusions(record)))
+
+
+def _exclusions(record: ResultsRecord) -> list[tuple[ExcludedRows, int | None]]:
+    """Return the counts of ineligible rows, each with the fewest patients that it would show."""
+    if exact := _counted(record):
+        return [(exact.excluded, 1)] if exact.excluded else []
+    return [(site.excluded, site.min_patients) for site in used_sites(record) if site.excluded]
 
 
 def reasons_to_leave_out(task: Task, columns: Iterable[str] | None = None) -> str:
@@ -207,6 +224,9 @@ def site_table(record: ResultsRecord) -> tuple[list[str], list[tuple[str, ...]]]
         count_text(s.rows_dropped, s.min_patients, has_clusters=bool(study.cluster)) for s in sites
     ]
     columns["Bytes sent"] = [f"{site.bytes_sent:,}" for site in sites]
+    # A site that masks its counts has none here.
+    if _counted(record):
+        columns = {heading: cells for heading, cells in columns.items() if set(cells) != {"-"}}
     return list(columns), list(zip(*columns.values(), strict=True))
 
 
@@ -230,10 +250,11 @@ def _patients(site: SiteRecord) -> int | None:
 def _losses(record: ResultsRecord) -> Iterator[Step]:
     """Yield the losses, whole sites first: one with hardly a complete row calls all incomplete."""
     study, used = record.study, used_sites(record)
-    tuner = study.penalty.tuning_site
+    tuner, exact = study.penalty.tuning_site, _counted(record)
     if tuning := [site for site in record.sites if site.name == tuner]:
         yield Step("At the site that chose the penalty", _all_rows(tuning))
-    if absent := [site for site in record.sites if not site.takes_part and site.name != tuner]:
+    absent = [site for site in record.sites if not site.takes_part and site.name != tuner]
+    if absent and not exact:
         yield Step(f"At {counted(len(absent), 'site')} that sat out", _all_rows(absent))
     if study.where:
         yield _ineligible(record)
@@ -241,13 +262,13 @@ def _losses(record: ResultsRecord) -> Iterator[Step]:
     yield Step(f"Incomplete{lacking}", incomplete_rows(record))
     if guarding := sum(site.has_left_rows_out for site in used):
         label = f"Left out by policy at {counted(guarding, 'site')}, to protect patients"
-        yield Step(label, Count(0, may_be_more=True))
+        yield Step(label, Count(exact.left_out) if exact else Count(0, may_be_more=True))
     if unused := sum(s.rows_offered - s.rows for s in used if s.rows_offered and s.rows):
         yield Step("In a part that its site withheld", Count(unused))
 
 
 def _ineligible(record: ResultsRecord) -> Step:
-    sent = [(site.excluded, site.min_patients) for site in used_sites(record) if site.excluded]
+    sent = _exclusions(record)
     criteria = {column: each.in_words(column) for column, each in record.study.where.items()}
     unknown = Count.total(Count.sent(each.unknown, fewest, each.rows) for each, fewest in sent)
     details = [Step("of which, for want of a value", unknown)] if unknown.rows else []

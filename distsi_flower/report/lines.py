@@ -6,10 +6,11 @@ from typing import Literal
 
 from distsi_flower.phrases import listed, printable
 from distsi_flower.record import Coefficient, ResultsRecord
-from distsi_flower.settings.term_keys import MISSING
+from distsi_flower.settings.term_keys import MISSING, OTHER
 
 from . import wording
 from .built_terms import held_at, is_part_of_a_curve, number_text, pair_of
+from .rare_terms import with_merged_levels
 
 
 @dataclass(frozen=True)
@@ -132,11 +133,13 @@ def _under_heading(record: ResultsRecord, column: str, terms: list[Line]) -> Ite
     yield heading
     if column in record.references:
         no_effect = "1" if record.ratio else "0"
-        label = printable(record.references[column])
+        label = printable(with_merged_levels(record, column, record.references[column]))
         yield Line("reference", label, estimate=no_effect, interval="reference")
     prefix = "" if pair_of(record.study, column) else f"{printable(column)}="
     for line in terms:
         level = line.label.removeprefix(prefix)
         if level == MISSING and column in record.fills:
             level += f", against {number_text(record.fills[column])}"
+        if level == OTHER:
+            level = printable(with_merged_levels(record, column, level))
         yield replace(line, kind="level", label=level, sites="", is_forced=False)

@@ -6,7 +6,7 @@ from distsi_flower.phrases import counted, joined, percent
 from distsi_flower.record import ResultsRecord
 from distsi_flower.stats.families import FAMILIES
 
-from . import procedure
+from . import procedure, rare_terms
 from .built_terms import criteria_sentences, outcome_label, term_sentences
 from .flow import incomplete_rows, ineligible_rows, reasons_to_leave_out, size_in_words, used_sites
 from .section import Section
@@ -75,6 +75,7 @@ def _data(record: ResultsRecord) -> Iterator[str]:
         )
     if record.totals:
         yield procedure.TOTALS_IN_METHODS
+    yield from rare_terms.methods_sentences(record)
 
 
 def _selection(record: ResultsRecord) -> Iterator[str]:
@@ -88,7 +89,7 @@ def _selection(record: ResultsRecord) -> Iterator[str]:
     yield from (*procedure.on_the_lasso(record), seed)
     if not record.coefficients:
         yield "No term was selected."
-    elif forced := joined(study.always_include):
+    elif forced := joined(rare_terms.still_included(record)):
         yield f"The model was {procedure.rule_of(study)}, with {forced} always included ({terms})."
         yield (
             "An always-included term was adjusted only for the other terms of that model, and not "

@@ -12,21 +12,20 @@ from distsi_flower.study.aggregation import Custom, Groups, Vote
 from .flow import used_sites
 
 TOTALS_IN_METHODS = (
-    "Each site described its columns and counts to the centre. All its later statistics were "
-    "hidden by pairwise random masks (secure aggregation), so that the centre saw only their "
-    "totals over the sites."
+    "Each site described its columns to the centre. Its sums were hidden by pairwise random masks "
+    "(secure aggregation), so that the centre saw only their totals over the sites."
 )
 TOTALS_UNDER_ESTIMATES = (
-    "The sums were secure: the centre saw only totals over the sites. So each site's own estimates "
-    "and I² are left out, as is the check that a column's spread is alike at all sites."
+    "The sums were secure: the centre saw only totals over the sites. So a site's own estimate, "
+    "and I², are shown only where it could send one, and no spreads are compared between sites."
 )
 TOTALS_UNDER_SITES = (
-    "Under secure sums the rows that each site used are unknown. These counts are from the sites' "
-    "descriptions, which may leave out patients whom the sums include."
+    "Under secure sums the rows that each site used are unknown. Any counts here are from the "
+    "sites' descriptions."
 )
 TOTALS_FOR_CHARACTERISTICS = (
-    "There is no table of characteristics. It is made from each site's own counts and means of the "
-    "rows that it uses, which secure sums keep from the centre."
+    "There is no table of characteristics. Under secure sums it needs the sites' masked counts, "
+    "which release 0.2.0 does not send."
 )
 
 

@@ -18,12 +18,19 @@ class Policy(Settings):
     max_levels: Annotated[int, Field(ge=2, le=10_000)] = 40
     max_rounds: PositiveInt = 50
     min_sites: int = Field(default=3, ge=3, exclude_if=lambda sites: sites == 3)
+    min_total: PositiveInt = Field(default=10, exclude_if=lambda patients: patients == 10)
+    small_cells: Literal["show", "refuse"] = Field(default="show", exclude_if="show".__eq__)
     trust_secure_sums: bool = Field(default=False, exclude_if=is_unused)
     approval: Literal["required", "none"] | None = Field(default=None, exclude_if=is_unused)
 
     @property
     def fewest_rows(self) -> int:
         return max(self.min_rows, self.min_patients)
+
+    @property
+    def sends_own_estimates(self) -> bool:
+        """Any other site sends nothing but masks once it has described its table."""
+        return self.trust_secure_sums
 
     def within_a_secure_sum(self) -> "Policy":
         """Return the policy that applies to summaries which the centre sees only in a total."""

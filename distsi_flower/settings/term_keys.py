@@ -25,6 +25,9 @@ T = TypeVar("T")
 MISSING = "(missing)"
 """A missing cell has this level, under `incomplete: indicate`."""
 
+OTHER = "(other)"
+"""A category's rare levels have this one, once they are merged."""
+
 _Levels = Annotated[tuple[Name, ...], BeforeValidator(as_list)]
 
 

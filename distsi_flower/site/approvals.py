@@ -31,6 +31,15 @@ class Approval(BaseModel):
     allowed_export: str | None = None
     sums: tuple[str, ...] = tuple(RELEASED_SUMS)
 
+    def covers(self, name: str) -> bool:
+        """Say whether a sum may be sent. The counts are a guard, and so need no approval."""
+        return sum_named(name).is_for(self.scope) and name in (*self.sums, "counts")
+
+    def sums_not_covered(self) -> list[str]:
+        """List the study's sums that a release after 0.2.0 has added since it was approved."""
+        names = (kind.name for kind in sums_for(self.scope))
+        return [name for name in names if not (self.covers(name) or name in RELEASED_SUMS)]
+
 
 class Approvals:
     """Approvals is a folder with a file for each study ever approved, named by its fingerprint."""
@@ -82,7 +91,7 @@ class Approvals:
                 "unaltered release."
             )
         for name in (each.name for query in queries for each in query.sums):
-            if name not in approval.sums or not sum_named(name).is_for(approval.scope):
+            if not approval.covers(name):
                 raise InputError(
                     f"The request asks for the sum `{name}`, which its approval of the study "
                     f"{request.study} does not cover. If a later release added that sum, ask its "

@@ -14,7 +14,7 @@ from distsi_flower.data.patterns import MARKERS, MAX_CODES, is_usual_missing_cod
 from distsi_flower.data.raw import Labels
 from distsi_flower.data.table import StudyTable
 from distsi_flower.phrases import grouped
-from distsi_flower.protocol.description import LostLevel, Notice, TableDescription
+from distsi_flower.protocol.description import Exclusions, LostLevel, Notice, TableDescription
 from distsi_flower.protocol.plan import Term
 from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
@@ -69,7 +69,7 @@ def describe(cohort: Cohort) -> TableDescription:
         min_patients=policy.min_patients,
         has_enough_rows=cohort.has_enough_patients,
         columns=tuple(table.predictors.positions),
-        levels=levels,
+        levels={name: dict(counts) for name, counts in levels.items()},
         zero_one=tuple(name for name in levels if name in table.zero_one),
         missing=missing,
         non_events=table.outcome.non_events,
@@ -90,6 +90,37 @@ def describe(cohort: Cohort) -> TableDescription:
         far_values=coding.far_values,
         lost_levels=tuple(islice(lost_levels(table), _MAX_LOST_LEVELS)),
         unused_markers=unused_markers(table),
+    )
+
+
+def describe_without_counts(cohort: Cohort) -> TableDescription:
+    """Describe a cohort whose counts will go in a mask. No patient has been left out of it."""
+    whole, outcome = describe(cohort), cohort.table.task.outcome
+    notices = whole.notices | {
+        "mostly_missing": tuple(whole.mostly_missing),
+        # That would say that the site has no event.
+        "constant": tuple(name for name in whole.notices.get("constant", ()) if name != outcome),
+    }
+    dropped = {"few_missing", "rare_values", "many_indicators"}
+    dropped.update(each for each in ("mostly_missing", "constant") if not notices[each])
+    observed = {
+        name: len(cohort.rows) - whole.filled.get(name, 0)
+        for name in whole.quantiles | whole.rough_medians
+    }
+    excluded = whole.excluded and Exclusions(
+        rows=None, unknown=None, by_column={}, unmatched=whole.excluded.unmatched
+    )
+    return whole.model_copy(
+        update=dict.fromkeys(("rows", "rows_dropped", "patients", "events"))
+        | {
+            "keeps_counts": True,
+            "levels": {name: dict.fromkeys(counts) for name, counts in whole.levels.items()},
+            "missing": {},
+            "filled": {},
+            "excluded": excluded,
+            "notices": {each: names for each, names in notices.items() if each not in dropped},
+            "quantile_rows": {name: max(round(rows, -1), 10) for name, rows in observed.items()},
+        }
     )
 
 

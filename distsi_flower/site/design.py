@@ -67,17 +67,35 @@ class CohortDesign:
         if term.factors:
             first, second = (self._built(factor, rows) for factor in term.factors)
             return first * second
-        cohort, task, name = self.cohort, self.cohort.table.task, self._names.get(fold(term.column))
-        if term.level == MISSING and task.keeps_incomplete:
+        cohort, name = self.cohort, self._names.get(fold(term.column))
+        if term.level == MISSING and cohort.table.task.keeps_incomplete:
             return cohort.is_missing(name, rows) if name else np.ones(len(rows))
         if term.level is not None:
-            if name is None:
-                return np.zeros(len(rows))
-            labels, key = cohort.labels_on(name, rows), task.level_key_of(name)
-            return labels.where([key(each) in term.keys for each in labels.labels])
-        values = np.full(len(rows), np.nan) if name is None else cohort.numbers(name, rows)
-        scaled = task.scale_of(term.column).apply(values)
-        return term.at(np.where(np.isnan(values), term.fill, scaled))
+            is_listed = self.level_codes(term.column, [term.keys], rows) == 0
+            return np.asarray(is_listed != term.is_the_rest)
+        scaled = self.scaled(term.column, rows)
+        return term.at(np.where(np.isnan(scaled), term.fill, scaled))
+
+    def scaled(self, column: str, rows: Indices) -> Floats:
+        """Return a column of numbers on the study's scale, with NaN where it is missing."""
+        if (name := self._names.get(fold(column))) is None:
+            return np.full(len(rows), np.nan)
+        return self.cohort.table.task.scale_of(column).apply(self.cohort.numbers(name, rows))
+
+    def level_codes(self, column: str, levels: Sequence[Sequence[str]], rows: Indices) -> Indices:
+        """Return each row's place among these `levels`, which are given by their keys.
+
+        Any other level has the next place, and a missing cell that is not listed the one after.
+        """
+        task, name = self.cohort.table.task, self._names.get(fold(column))
+        key = task.level_key_of(column)
+        places = {key(MISSING): len(levels) + 1} if task.keeps_incomplete else {}
+        places |= {each: k for k, keys in enumerate(levels) for each in keys}
+        if name is None:
+            return np.full(len(rows), places.get(key(MISSING), len(levels)))
+        labels = self.cohort.labels_on(name, rows)
+        codes = [places.get(key(label), len(levels)) for label in labels.labels]
+        return np.array([*codes, len(levels)])[labels.codes]
 
     def _can_give(self, term: Term) -> bool:
         if term.factors:

@@ -4,13 +4,17 @@ import numpy as np
 
 from distsi_flower.data.inclusion import Inclusion, too_few_included
 from distsi_flower.data.patients import Patients, cluster_column, first_rows
+from distsi_flower.data.raw import RawTable
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol.description import Exclusions
+from distsi_flower.settings.model_keys import Task
+from distsi_flower.settings.policy import Policy
 from distsi_flower.stats.arrays import Mask
 
 from .cohort import shareable_count
+from .disclosure import SiteWithdraws
 
 
 def check_inclusion(table: StudyTable) -> None:
@@ -32,6 +36,15 @@ def check_inclusion(table: StudyTable) -> None:
             "complete rows. The same study without `where` would show them, so its policy refuses. "
             f"Change the conditions on {quoted(table.task.where)}, or ask its data manager to take "
             "the patients who do not meet them out of the file."
+        )
+
+
+def check_size(file: RawTable, task: Task, policy: Policy) -> None:
+    """Withdraw if `where` keeps too few rows, without saying whether it keeps any."""
+    if task.where and np.count_nonzero(Inclusion(file, task, policy).is_kept) < policy.fewest_rows:
+        raise SiteWithdraws(
+            f"`where` keeps fewer than the {policy.fewest_rows} rows that its policy asks for. If "
+            f"it should keep more, check how it writes {quoted(task.where)}, and in what units"
         )
 
 

@@ -24,6 +24,7 @@ from distsi_flower.errors import FederationError, InputError
 from distsi_flower.federation import certificates
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol import messages, totals
+from distsi_flower.protocol.messages import Enrolment
 from distsi_flower.protocol.peers import Peer, Peers, RunKey
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.protocol.released import Contents
@@ -33,11 +34,20 @@ from distsi_flower.settings.term_keys import MISSING
 from distsi_flower.spelling import fold
 
 from .cohort import Cohort
+from .describe import MAX_NAMED
 from .model import SiteModel
 from .oversight import Oversight
 from .run_keys import Credentials, KeptKey, RunKeys
 
 _SMALLEST = 1e-25
+_NO_OBJECTION = messages.Outlook(
+    rows=None,
+    selects=False,
+    rare=(),
+    max_terms=None,
+    may_cost_the_site=(),
+    may_cost_held_out_rows=(),
+)
 _PURPOSE = b"distsi-flower secure sums 1"
 _PURPOSE_OF_A_RENEWED_KEY = b"distsi-flower key for one round 1"
 
@@ -56,9 +66,21 @@ class Masking:
     credentials: Credentials | None
     oversight: Oversight | None
 
+    def enrolment(self, cohort: Cohort, request: messages.Describe, digest: str) -> Enrolment:
+        """Enrol beside the description, so that the next round can be masked."""
+        is_guarded = not keeps_counts(request, self.policy)
+        occasion = f"{self.credentials.run}/{digest}" if self.credentials else ""
+        return Enrolment(
+            min_total=self.policy.min_total,
+            masked=tuple(sorted(cohort.masked)[:MAX_NAMED]) if is_guarded else (),
+            left_out_for=tuple(sorted(cohort.left_out_for)[:MAX_NAMED]),
+            has_left_rows_out=cohort.has_left_rows_out,
+            run_key=self.new_key(occasion) if request.asks_for_key else None,
+        )
+
     def outlook(self, model: SiteModel) -> messages.Outlook:
         """Rehearse the guards, and give no count."""
-        outlook = model.outlook()
+        outlook = model.outlook() if model.samples else _NO_OBJECTION
         _refuse_tiny_units(model)
         return outlook.model_copy(update={"rows": None, "max_terms": None})
 
@@ -66,8 +88,7 @@ class Masking:
         self, model: SiteModel, request: messages.Select, digest: str
     ) -> messages.Selection:
         """Enrol with a key for the masks, and give no count."""
-        own = model.selection()
-        _refuse_tiny_units(model)
+        own = check_before_sums(model)
         # A site in the centre's own process keeps no key on a disk, so it renews none. Two runs may
         # send the same select request, but each later request holds this run's keys.
         renewing = self.credentials if request.renews_keys else None
@@ -110,10 +131,14 @@ class Masking:
             return reply
         kept, own = self._own_key(peer, peers), peers.sites[self.site].key
         sites = self._check_peers(peers, kept.occasion)
+        # A site that sits out at the counts spoils their masks, so the rest must count again.
+        is_binding = not are_counts(queries)
         if self.oversight:
-            self.oversight.account_for_peers(self.keys.study, request, sites, model.cohort)
+            self.oversight.account_for_peers(
+                self.keys.study, request, sites, model.cohort, is_binding=is_binding
+            )
         # Each site ends with a 1, so that the total shows whether every mask has cancelled.
-        numbers = [*flattened(sums, [query.shapes() for query in queries]), 1]
+        numbers = [*flattened(sums, [query.masked_shapes() for query in queries]), 1]
         masked = totals.to_integer(numbers)
         for other in (peers.sites[name].key for name in peers.neighbours(self.site)):
             context = _PURPOSE + bytes.fromhex(digest + min(own, other) + max(own, other))
@@ -122,13 +147,18 @@ class Masking:
             stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
             mask = int.from_bytes(stream.update(bytes(len(numbers) * totals.SLOT_BYTES)), "little")
             masked += mask if own < other else -mask
+        beside = [
+            {s.name: own[s.name] for s in query.sums if s.goes_beside_masks and s.name in own}
+            for query, own in zip(queries, sums, strict=True)
+        ]
         reply = messages.Masked(
+            unmasked=tuple(beside) if any(beside) else (),
             numbers=totals.to_text(masked, len(numbers)),
             next_key=self.new_key(digest) if kept.occasion and not request.ends_run else None,
         )
         if self.credentials and (kept.occasion or request.ends_run):
             self.keys.erase(own, digest, reply)
-        elif not kept.peers:
+        elif is_binding and not kept.peers:
             self.keys.keep(own, kept.model_copy(update={"peers": peers.digest}))
         return reply
 
@@ -181,10 +211,13 @@ class Masking:
 
 def needs_masks(request: messages.Request, queries: Sequence[Query]) -> bool:
     """Say whether the request is under a secure plan. Refuse one whose sums could not be masked."""
-    is_secure = not isinstance(request, messages.Describe) and request.plan.is_secure
+    if isinstance(request, messages.Describe):
+        return request.counts_first
+    is_secure = request.plan.is_secure
     if bool(getattr(request, "peers", is_secure)) != is_secure:
         raise ValueError("a secure plan needs peers, and no other has any")
-    can_mask = hasattr(request, "peers") and all(s.adds_up for q in queries for s in q.sums)
+    sums = [each for query in queries for each in query.sums]
+    can_mask = hasattr(request, "peers") and all(s.adds_up or s.goes_beside_masks for s in sums)
     if is_secure and queries and not can_mask:
         raise ValueError("a secure plan has a sum that cannot be masked")
     return is_secure
@@ -195,13 +228,33 @@ def waives_guards(plan: Plan, policy: Policy) -> bool:
     return plan.is_secure and policy.trust_secure_sums
 
 
-def trusting_cohort(table: StudyTable, plan: Plan) -> Cohort:
-    """Return the cohort of a site that waives its guards: each complete row that the plan can code.
+def keeps_counts(request: messages.Describe | Plan, policy: Policy) -> bool:
+    """Say whether the site's counts leave only in a mask, so that it keeps every patient."""
+    counts_first = request.is_counted if isinstance(request, Plan) else request.counts_first
+    return counts_first and policy.trust_secure_sums
 
-    A level that no site could describe has no term, and its patients would count as the reference.
+
+def are_counts(queries: Sequence[Query]) -> bool:
+    return {each.name for query in queries for each in query.sums} == {"counts"}
+
+
+def check_before_sums(model: SiteModel) -> messages.Selection:
+    """Withdraw or refuse now, since a site that left during the first sums would stop the run."""
+    own = model.selection()
+    _refuse_tiny_units(model)
+    return own
+
+
+def trusting_cohort(table: StudyTable, plan: Plan) -> Cohort:
+    """Return the cohort of a site that waives its guards, which is every complete row.
+
+    An older centre counts nothing first. A level that no site could describe then has no term, and
+    its patients are left out, since they would count as the reference with nobody told.
     """
     table = copy(table)
     table.policy = table.policy.within_a_secure_sum()
+    if plan.is_counted:
+        return Cohort(table, table.complete)
     known = {fold(column): set(keys) for column, keys in plan.references.items()}
     for term in plan.terms:
         known.get(fold(term.column), set()).update(term.keys)
@@ -224,7 +277,9 @@ def trusting_cohort(table: StudyTable, plan: Plan) -> Cohort:
 
 def _refuse_tiny_units(model: SiteModel) -> None:
     """Refuse numbers whose products would fall below the last digit of a masked sum."""
-    whole, plan = model.samples["whole"], model.plan
+    if not (whole := model.samples.get("whole")):
+        return
+    plan = model.plan
     names = [*(term.name for term in plan.terms), plan.task.outcome]
     sizes = np.append(whole.column_norms, np.linalg.norm(whole.residuals(whole.null_eta)))
     if tiny := list(compress(names, (sizes > 0) & (sizes < _SMALLEST))):

@@ -39,10 +39,13 @@ _MAX_REHEARSED = 200
 class SiteModel:
     """A SiteModel splits a `cohort` into parts, guards those, and runs the Lasso.
 
-    `samples` are the parts that have passed their guards, on all the plan's terms.
+    `samples` are the parts that have passed their guards, on all the plan's terms. A site that
+    `stays_without_events` may have none, and then adds zeros to the others' sums.
     """
 
-    def __init__(self, site: str, cohort: Cohort, plan: Plan) -> None:
+    def __init__(
+        self, site: str, cohort: Cohort, plan: Plan, *, stays_without_events: bool = False
+    ) -> None:
         self._site, self.cohort, self.plan = site, cohort, plan
         self._design = CohortDesign(cohort, plan.terms)
         policy = cohort.table.policy
@@ -56,7 +59,7 @@ class SiteModel:
             self._guard({plan.roles[-1]: cohort.rows})
         if not cohort.has_enough_patients:
             raise SiteWithdraws(f"it has fewer than {policy.fewest_rows} rows that it may use")
-        if not self.samples:
+        if not (self.samples or stays_without_events):
             raise SiteWithdraws(reasons.few_events(cohort.table))
 
     def _draw_parts(self) -> None:
@@ -78,8 +81,7 @@ class SiteModel:
         }
 
     def selection(self) -> Selection:
-        if self.plan.is_joint:
-            # A site that left during the first sums would stop a masked run, so it finds out now.
+        if self.plan.is_joint and self.samples:
             self._check_first_sums()
         chosen = (self._lasso.fit.coefficients != 0) & ~self.plan.forced if self._lasso else []
         return Selection(
@@ -135,7 +137,7 @@ class SiteModel:
 
     def fitted(self, query: Query) -> FittedRows:
         """Return the parts that the policy lets speak about this query, at its point."""
-        if not query.model:
+        if not (query.model and self.samples):
             return FittedRows(self._site, self.cohort, query, {})
         parts = {}
         for role, sample in self._parts_on(np.array(query.columns)).items():

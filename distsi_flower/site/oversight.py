@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.messages import Compute, Describe, Request
+from distsi_flower.protocol.released import features_of
 from distsi_flower.protocol.sums import Query
 from distsi_flower.settings.policy import Policy
 from distsi_flower.stats.arrays import Indices
@@ -14,6 +15,7 @@ from .cohort import Cohort
 from .folder import SiteFolder
 from .ledger import Ledger, PatientSet, places_of
 from .peer_sets import PeerSets, Summed
+from .sums import SITE_FEATURES
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,16 @@ class Oversight:
         """Refuse a request that lacks a required approval, before the table is read."""
         if self.policy.approval == "required":
             self.folder.approvals().check(request, queries, self.site)
+
+    def features(self, request: Request) -> tuple[str, ...]:
+        """List the site's features, less the sums that an earlier release's approval lacks.
+
+        The centre then does without an analysis that needs one, and the study goes on.
+        """
+        is_required = self.policy.approval == "required"
+        approval = self.folder.approvals().in_force(request.study) if is_required else None
+        lacking = approval.sums_not_covered() if approval else []
+        return tuple(each for each in SITE_FEATURES if each not in features_of(*lacking))
 
     def account(
         self, request: Request, table: StudyTable, row_sets: Sequence[Indices], *, is_trusted: bool
@@ -51,13 +63,21 @@ class Oversight:
         ledger.remember(sets, request.study)
 
     def account_for_peers(
-        self, study: str, request: Compute, sites: Mapping[str, str], cohort: Cohort
+        self,
+        study: str,
+        request: Compute,
+        sites: Mapping[str, str],
+        cohort: Cohort,
+        *,
+        is_binding: bool,
     ) -> None:
         """Check and record the `sites` among which a cohort's sums are about to be masked."""
         # A `where` can divide one patient's rows between two studies.
         places = None if cohort.table.task.cluster else places_of(cohort.table)[cohort.rows]
         summed = Summed.of(study, self.export, places)
-        PeerSets(self.folder.ledger).keep_to_one(sites, summed, request, self.stamp)
+        PeerSets(self.folder.ledger).keep_to_one(
+            sites, summed, request, self.stamp, is_binding=is_binding
+        )
 
     def _is_allowed(self, request: Request) -> bool:
         approval = self.folder.approvals().in_force(request.study)

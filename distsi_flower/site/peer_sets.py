@@ -58,7 +58,8 @@ class PeerSet(BaseModel):
     """A PeerSet names some `sites` by their keys' fingerprints, and has the `sums` among them.
 
     `allowed` are the sums among other sites that do not bar this set. `barred_by` are those for
-    which it was last refused, and `changed` the sites that came or went since those.
+    which it was last refused, and `changed` the sites that came or went since those. If the site
+    `has_counted` among them it may again, since one of them may sit out of the sums each time.
     """
 
     format: Literal[1] = 1
@@ -67,6 +68,7 @@ class PeerSet(BaseModel):
     allowed: list[str] = []
     barred_by: list[str] = []
     changed: list[str] = []
+    has_counted: bool = False
 
 
 class PeerSets:
@@ -76,13 +78,19 @@ class PeerSets:
         self._ledger, self._folder = ledger, ledger / "peers"
 
     def keep_to_one(
-        self, sites: Mapping[str, str], new: Summed, request: Compute, stamp: str
+        self,
+        sites: Mapping[str, str],
+        new: Summed,
+        request: Compute,
+        stamp: str,
+        *,
+        is_binding: bool,
     ) -> None:
-        """Record a sum among these `sites` before it is sent, or refuse it."""
+        """Refuse a sum among these `sites`, or record it. Counts bar no other set, as sums do."""
         code = _digest(*sorted(sites))[:_CODE_DIGITS]
         name = _digest(code, request.plan.text, new.export, str(new.rows))[:32]
         own = self._read(code) if self._path(code).exists() else PeerSet(sites={})
-        if name in own.sums:
+        if name in own.sums or (own.has_counted and not is_binding):
             return
         own.sites = dict(sites)
         barring = {
@@ -93,7 +101,8 @@ class PeerSets:
         }
         undated = self._barring_from_before(own, request, stamp)
         if not barring and not undated:
-            own.sums[name] = new
+            own.sums |= {name: new} if is_binding else {}
+            own.has_counted |= not is_binding
             self._write(code, own)
             return
         own.barred_by = [*barring, *undated]

@@ -21,11 +21,19 @@ from distsi_flower.settings.policy import Policy
 
 from .censoring import check_censoring
 from .cohort import Cohort, cohort_of, narrowed_cohort
-from .describe import describe
+from .describe import describe, describe_without_counts
 from .disclosure import PointIsUnsafe, SiteWithdraws, check_clusters
-from .exclusions import check_inclusion
+from .exclusions import check_inclusion, check_size
 from .log import SiteLog
-from .masking import Masking, needs_masks, trusting_cohort, waives_guards
+from .masking import (
+    Masking,
+    are_counts,
+    check_before_sums,
+    keeps_counts,
+    needs_masks,
+    trusting_cohort,
+    waives_guards,
+)
 from .model import SiteModel, tune
 from .oversight import Oversight
 from .run_keys import Credentials, Memory, RunKeys
@@ -82,7 +90,7 @@ class Site:
         self._credentials = credentials
         self._oversight = oversight
         self._cached_raw: tuple[frozenset[str], RawTable] | None = None
-        self._cached_cohort: tuple[tuple[Task, bool], Cohort] | None = None
+        self._cached_cohort: tuple[tuple[Task, bool, bool], Cohort] | None = None
         self._cached_model: tuple[str, SiteModel] | None = None
 
     @property
@@ -118,23 +126,23 @@ class Site:
 
     def _reply(self, request: Request, queries: list[Query], is_masked: bool, digest: str) -> Reply:
         reply: Reply
+        masking = None
+        if is_masked:
+            keys = RunKeys(self._memory, self._stamp, request.study)
+            masking = Masking(self.name, self._policy, keys, self._credentials, self._oversight)
         if isinstance(request, messages.Describe):
-            cohort = self._cohort(request.task, request.is_narrowed)
-            reply = messages.Description(features=SITE_FEATURES, table=describe(cohort))
-            self._account(request, cohort)
-            return reply
+            return self._description(request, masking, digest)
         if isinstance(request, messages.Tune):
             cohort = self._cohort(request.plan.task, request.plan.is_narrowed)
             reply = tune(self.name, cohort, request.plan)
             self._account(request, cohort)
             return reply
-        model, masking = self._model(request.plan), None
-        if is_masked:
-            keys = RunKeys(self._memory, self._stamp, request.study)
-            masking = Masking(self.name, self._policy, keys, self._credentials, self._oversight)
+        model = self._model(request.plan)
         # An outlook holds no sum, so no later reply could be subtracted from it.
         if isinstance(request, messages.Rehearse):
             return masking.outlook(model) if masking else model.outlook()
+        if are_counts(queries):
+            check_before_sums(model)
         sums = [_sums(model, query) for query in queries]
         if isinstance(request, messages.Select):
             reply = masking.selection(model, request, digest) if masking else model.selection()
@@ -144,6 +152,18 @@ class Site:
         if masking:
             return masking.masked(model, as_compute(request), queries, sums, digest)
         return reply_to(request, sums)
+
+    def _description(
+        self, request: messages.Describe, masking: Masking | None, digest: str
+    ) -> messages.Description:
+        keeps_all = keeps_counts(request, self._policy)
+        cohort = self._cohort(request.task, request.is_narrowed, keeps_all=keeps_all)
+        table = (describe_without_counts if keeps_all else describe)(cohort)
+        if not keeps_all:
+            self._account(request, cohort)
+        features = self._oversight.features(request) if self._oversight else SITE_FEATURES
+        enrolment = masking.enrolment(cohort, request, digest) if masking else None
+        return messages.Description(features=features, table=table, enrolment=enrolment)
 
     def _account(self, request: Request, cohort: Cohort, model: SiteModel | None = None) -> None:
         """Have the ledger check and record the cohort behind a reply, and any parts of it."""
@@ -167,31 +187,45 @@ class Site:
             self._cached_raw = as_text, self._source(as_text)
         return self._cached_raw[1]
 
-    def _cohort(self, task: Task, is_narrowed: bool) -> Cohort:
-        if self._cached_cohort is None or self._cached_cohort[0] != (task, is_narrowed):
-            raw, policy = self._raw(text_columns(task)), self._policy
-            if raw.rows < (fewest := policy.fewest_rows):
-                raise SiteWithdraws(f"it has fewer than the {fewest} rows that its policy asks for")
-            table = StudyTable(raw, task, policy)
-            check_inclusion(table)
-            check_clusters(table)
-            check_censoring(table)
-            if is_narrowed:
-                whole = StudyTable(raw, task.model_copy(update={"predictors": None}), policy)
-                cohort = narrowed_cohort(table, cohort_of(whole))
-            else:
-                cohort = cohort_of(table)
-            self._cached_cohort = (task, is_narrowed), cohort
+    def _cohort(self, task: Task, is_narrowed: bool, *, keeps_all: bool = False) -> Cohort:
+        key = task, is_narrowed, keeps_all
+        if self._cached_cohort is None or self._cached_cohort[0] != key:
+            raw = self._raw(text_columns(task))
+            cohort = study_cohort(raw, task, self._policy, is_narrowed, keeps_all=keeps_all)
+            self._cached_cohort = key, cohort
         return self._cached_cohort[1]
 
     def _model(self, plan: Plan) -> SiteModel:
         if self._cached_model is None or self._cached_model[0] != plan.text:
             self._cached_model = None  # Its memory is freed before the next is built.
-            cohort = self._cohort(plan.task, plan.is_narrowed)
+            keeps_all = keeps_counts(plan, self._policy)
+            cohort = self._cohort(plan.task, plan.is_narrowed, keeps_all=keeps_all)
             if waives_guards(plan, self._policy):
                 cohort = trusting_cohort(cohort.table, plan)
-            self._cached_model = plan.text, SiteModel(self.name, cohort, plan)
+            model = SiteModel(self.name, cohort, plan, stays_without_events=keeps_all)
+            self._cached_model = plan.text, model
         return self._cached_model[1]
+
+
+def study_cohort(
+    raw: RawTable, task: Task, policy: Policy, is_narrowed: bool = False, *, keeps_all: bool = False
+) -> Cohort:
+    """Check a table for a study, and return the patients that the site describes."""
+    if raw.rows < (fewest := policy.fewest_rows):
+        raise SiteWithdraws(f"it has fewer than the {fewest} rows that its policy asks for")
+    if keeps_all:
+        check_size(raw, task, policy)
+    table = StudyTable(raw, task, policy)
+    if not keeps_all:
+        check_inclusion(table)
+    check_clusters(table)
+    check_censoring(table)
+    if keeps_all:
+        return Cohort(table, table.complete)
+    if not is_narrowed:
+        return cohort_of(table)
+    whole = StudyTable(raw, task.model_copy(update={"predictors": None}), policy)
+    return narrowed_cohort(table, cohort_of(whole))
 
 
 def _sums(model: SiteModel, query: Query) -> dict[str, messages.Content]:

@@ -8,6 +8,7 @@ from distsi_flower.design.agreed import Descriptions, Design
 from distsi_flower.design.columns import has_long_tail, median_of, views
 from distsi_flower.phrases import as_yaml, grouped, placed, quoted
 from distsi_flower.protocol.description import Notice, loss_in_words
+from distsi_flower.record import TotalsRecord
 from distsi_flower.spelling import first_spellings, fold
 from distsi_flower.study import Study
 
@@ -187,7 +188,8 @@ def warn_of_reading(descriptions: Descriptions) -> Iterator[str]:
     if depleted := [
         site
         for site, each in descriptions.items()
-        if each.has_enough_rows and (each.rows_dropped or 0) > (each.rows or 0)
+        if each.has_enough_rows
+        and ((each.rows_dropped or 0) > (each.rows or 0) or "mostly_missing" in each.notices)
     ]:
         yield (
             f"Over half the rows at {quoted(depleted)} are incomplete, and were dropped. "
@@ -213,14 +215,25 @@ def _warn_of_clusters(descriptions: Descriptions) -> Iterator[str]:
             f"{_MANY_ROWS_EACH} rows each on average. Check that it names the patient, and not a "
             "ward or a doctor."
         )
-    if all(patients == rows for patients, rows in sizes.values()):
+    if not any(each.keeps_counts for each in descriptions.values()):
+        yield from _warn_of_few_clusters(*map(sum, zip(*sizes.values(), strict=True)))
+
+
+def warn_of_totals(study: Study, totals: TotalsRecord) -> Iterator[str]:
+    """Give the warnings that sites' own counts would have, where they are masked."""
+    if study.cluster:
+        yield from _warn_of_few_clusters(totals.patients, totals.rows)
+
+
+def _warn_of_few_clusters(patients: int, rows: int) -> Iterator[str]:
+    if patients == rows:
         yield (
             "`cluster` gives each row that is used a patient of its own. If patients do have "
             "several rows, check that it names the patient, and not the visit."
         )
-    elif (total := sum(patients for patients, _ in sizes.values())) < _FEW_CLUSTERS:
+    elif patients < _FEW_CLUSTERS:
         yield (
-            f"`cluster` gives only {total} patients in all. However many rows they have, a "
+            f"`cluster` gives only {patients} patients in all. However many rows they have, a "
             "variance from so few is uncertain, and the intervals may be too short. Add patients "
             "or sites."
         )

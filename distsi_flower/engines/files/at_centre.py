@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
-from distsi_flower.centre.active_sites import refused
+from distsi_flower.centre.active_sites import is_too_new, refused
 from distsi_flower.centre.advice import why_each_site_is_needed
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.errors import DistSIError, InputError
@@ -168,7 +168,7 @@ class _Step:
                 f"belongs to run {file.run}, and this is run {run.id}. Move it to that run's "
                 "folder, or delete it if that run is over.",
             )
-        elif file.is_request or file.refusal:
+        elif file.is_request or self._is_refused(file):
             return False
         elif file.body == run.replies_in(file.round).get(site):
             folder.put_away(path, f"repeats the reply of {site!r} in round {file.round}.")
@@ -186,6 +186,11 @@ class _Step:
             folder.put_away(path)
             self._say(f"Read the reply of {site!r} in round {run.round}{again}.")
         return True
+
+    def _is_refused(self, file: MessageFile) -> bool:
+        """Say whether the site must answer again. The run gets past a request that was too new."""
+        refusal = file.refusal
+        return bool(refusal and not is_too_new(self._coordinator.request, refusal))
 
     def _end_round(self) -> None:
         run, coordinator = self._run, self._coordinator

@@ -17,13 +17,16 @@ from distsi_flower.protocol.versions import FEATURES
 from .base import Sum
 
 SUMS = (
+    "counts",
     "moments",
+    "powers",
     "likelihood",
     "windows",
     "influences",
     "score_squares",
     "sandwich",
     "trend",
+    "own_fit",
 )
 """Each is the name of a sum and of its file. The approval screen keeps this order."""
 

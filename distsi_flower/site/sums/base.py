@@ -56,7 +56,7 @@ class FittedRows:
     """FittedRows are all that a sum may use at a site.
 
     The `parts` are only those that have passed the site's rules for the query's terms and point.
-    There are none for a query with no model.
+    There are none for a query with no model, or at a site whose outcome does not vary.
     """
 
     site: str
@@ -96,8 +96,14 @@ class Sum(SumRequest[R]):
     def compute(self, rows: FittedRows) -> R | None:
         """Return the numbers that leave the site, if it has any."""
 
+    def without_a_fit(self, rows: FittedRows) -> R | None:
+        """Return what a site sends in a mask although its outcome does not vary. None is zero."""
+        return None
+
     def answer(self, rows: FittedRows) -> R | None:
         """Compute the sum if its guard allows. This is the only way in which a site does so."""
+        if rows.query.model and not rows.parts:
+            return self.without_a_fit(rows)
         try:
             self.guard(rows)
         except SiteWithdraws:

@@ -10,7 +10,7 @@ from distsi_flower.protocol.plan import Role
 from distsi_flower.protocol.record import ReplyRecord
 from distsi_flower.protocol.summaries import PartSummaryMessage, packed_size
 from distsi_flower.protocol.sums import ONE_NUMBER, Query, Shape
-from distsi_flower.stats.expansion import PartSummary, adjusted
+from distsi_flower.stats.expansion import Expansion, PartSummary, adjusted
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.stats.separation import decided_rows
 
@@ -97,6 +97,12 @@ class LikelihoodSum(Sum[LikelihoodReply]):
                 decided=decided_counts(rows.cohort, part) if rows.query.point else None,
             )
         return LikelihoodReply(parts=parts)
+
+    def without_a_fit(self, rows: FittedRows) -> LikelihoodReply:
+        zeros = np.zeros(len(rows.query.columns))
+        flat = Expansion(len(rows.cohort.rows), 1, zeros, zeros, np.diag(zeros), 0, 0)
+        whole = PartSummaryMessage.of(PartSummary(flat, None), mle_is_absent=False, decided=None)
+        return LikelihoodReply(parts={"whole": whole})
 
 
 def decided_counts(cohort: Cohort, part: FittedPart) -> tuple[int, int] | None:

@@ -1,7 +1,7 @@
 """The table of characteristics needs the means and SDs of a site's cohort."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 import numpy as np
@@ -71,21 +71,27 @@ class MomentsSum(Sum[MomentsReply]):
 
     def compute(self, rows: FittedRows) -> MomentsReply:
         cohort, table, task = rows.cohort, rows.cohort.table, rows.query.plan.task
-        names = {fold(name): name for name in table.predictors.positions}
-        skipped = {*cohort.labels, *cohort.masked, *table.zero_one}
-        found = {
-            column: _mean_and_sd(cohort, cohort.numbers(name, cohort.rows))
-            for column in characterised_columns(rows.query.plan)
-            if (name := names.get(fold(column))) and name not in skipped
-        }
+        skipped = set(map(fold, (*cohort.labels, *cohort.masked, *table.zero_one)))
+        columns = [c for c in characterised_columns(rows.query.plan) if fold(c) not in skipped]
         is_binary = FAMILIES[task.family].is_binary
-        if not is_binary:
-            scale, y = task.scale_of(task.outcome), table.y[cohort.rows]
-            found[task.outcome] = _mean_and_sd(cohort, scale.undo(y) if scale.transform else y)
+        described = values_of(cohort, columns if is_binary else [*columns, task.outcome])
+        found = {column: _mean_and_sd(cohort, values) for column, values in described}
         return MomentsReply(
             columns={column: pair for column, pair in found.items() if pair},
             events=shareable_events(cohort) if is_binary and not task.time else None,
         )
+
+
+def values_of(cohort: Cohort, columns: Iterable[str]) -> Iterator[tuple[str, Floats]]:
+    """Yield those of these columns that the site has, the outcome too, in their own units."""
+    table, outcome = cohort.table, cohort.table.task.outcome
+    names = {fold(name): name for name in table.predictors.positions}
+    for column in columns:
+        if column == outcome:
+            scale, y = table.task.scale_of(outcome), table.y[cohort.rows]
+            yield column, scale.undo(y) if scale.transform else y
+        elif name := names.get(fold(column)):
+            yield column, cohort.numbers(name, cohort.rows)
 
 
 def characterised_columns(plan: Plan) -> list[str]:
