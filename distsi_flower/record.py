@@ -209,8 +209,8 @@ class RareTerm(BaseModel):
 
     Rare `levels`, and any that are `unnamed`, have `joined` the level of that name. A `missing`
     indicator, a `curve`, an `interaction` or a whole `column` was left out. Where the `reference`
-    was rare, `joined` is the new one. If it was rare only `among` the patients of some built term,
-    that is named.
+    was rare, `joined` is the new one. If it singled out patients only together with some
+    other terms, it is `among` those.
     """
 
     column: str

@@ -121,7 +121,7 @@ def _terms_of_the_truth(record: ResultsRecord) -> tuple[str, ...]:
 
 def _truth(record: ResultsRecord, terms: Sequence[str], draw: Draw) -> _Truth:
     study, population = record.study, draw.population
-    if study.keeps_incomplete or any(study.built_from().values()):
+    if study.keeps_incomplete or record.rare_terms or any(study.built_from().values()):
         population = with_terms(record, population)
         terms = [name for name in next(iter(population.values())).columns if name != study.offset]
     return _Truth(

@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import leggauss
 
 from distsi_flower.errors import ConvergenceError, InputError
 from distsi_flower.record import ResultsRecord
-from distsi_flower.settings.term_keys import MISSING, of_column
+from distsi_flower.settings.term_keys import MISSING, OTHER, of_column
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.study import Study
@@ -261,7 +261,8 @@ def _main_terms(record: ResultsRecord, table: pd.DataFrame, column: str) -> Term
     gaps: Terms = {f"{column}={MISSING}": np.asarray(cells.isna(), dtype=float)}
     if isinstance(cells.dtype, pd.CategoricalDtype):
         levels = pd.get_dummies(cells, prefix=column, prefix_sep="=", dtype=float)
-        return {name: levels[name].to_numpy() for name in levels.columns} | gaps
+        each = {name: levels[name].to_numpy() for name in levels.columns} | gaps
+        return each | _merged_levels(record, column, each)
     transform = of_column(record.study.transform, column)
     step = of_column(record.study.per, column) or 1
     name = record.study.scale_of(column).label(column)
@@ -274,6 +275,22 @@ def _main_terms(record: ResultsRecord, table: pd.DataFrame, column: str) -> Term
     for k in range(len(knots) - 2):
         terms[stem + "'" * (k + 1)] = _bend(terms[name], knots, k)
     return terms | gaps
+
+
+def _merged_levels(record: ResultsRecord, column: str, levels: Terms) -> Terms:
+    """Return the run's term for rare levels, which has all that it kept nowhere else."""
+    name, reference = f"{column}={OTHER}", record.references.get(column)
+    kept = {row.term for row in record.coefficients if row.column == column}
+    if name not in kept:
+        return {}
+    with_reference = [
+        level
+        for each in record.rare_terms
+        if (each.column, each.what, each.joined) == (column, "levels", reference)
+        for level in each.levels
+    ]
+    kept.update(f"{column}={level}" for level in (reference, *with_reference))
+    return {name: np.sum([levels[term] for term in levels if term not in kept], axis=0)}
 
 
 def _bend(x: Floats, knots: Floats, k: int) -> Floats:

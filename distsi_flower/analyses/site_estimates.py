@@ -117,7 +117,7 @@ def _own_estimates(fit: Fit[Answers], terms: Mask) -> dict[str, tuple[Floats, Fl
     for site, reply in last.beside.of(OwnFitSum).items():
         pairs = np.array([reply.terms.get(t.name, (np.nan, np.nan)) for t in fit.problem.terms])
         found[site] = pairs[:, 0], pairs[:, 1]
-    return found
+    return {site: own for site, own in found.items() if np.isfinite(own[0]).any()}
 
 
 def _i_squared(sites: list[SiteEstimate]) -> float | None:

@@ -6,6 +6,7 @@ merged, and any other term that fails is left out.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -18,6 +19,7 @@ from distsi_flower.protocol.cells import (
     CellCounts,
     CellLayout,
     CountsReply,
+    Kind,
     Source,
     Table,
     fewest_in_a_cell,
@@ -64,7 +66,7 @@ class Merging:
     """A Merging says what became of one column's levels, by their positions on its axis.
 
     The `reference` comes first among those that count as it. `among` are the built terms within
-    whose cells some level was rare.
+    whose cells some level was rare, and the columns that one nearly copies.
     """
 
     reference: list[int]
@@ -107,10 +109,9 @@ class Verdict:
     def is_lost(self, source: Source) -> bool:
         return source in self.lost or any(_column(j) in self.lost for j in source.columns)
 
-    def minority(self, column: int, kind: str = "levels") -> Indices:
+    def minority(self, column: int, kind: Kind = "levels") -> Indices:
         """Return the patients in each cell of one of a column's axes."""
-        (counts,) = (c for t, c in self._counts.tables.items() if t == ((column, kind),))
-        return counts[:, PATIENTS]
+        return self._counts.tables[Axis(column, kind),][:, PATIENTS]
 
     def varies(self, column: int) -> bool:
         tables = (t for t, source in self.layout.tables.items() if source == _column(column))
@@ -135,11 +136,12 @@ class Verdict:
     def _judge(self, *, is_crossed: bool) -> dict[Source, list[Source]]:
         """Merge each column's levels afresh, and return the first sources that must go."""
         lost: dict[Source, list[Source]] = {}
-        for axis in self.layout.indicators:
+        self.mergings.clear()
+        for axis in sorted(self.layout.indicators, key=self._rank):
             if not self.is_lost(own := _column(axis.column)):
                 stronger = [t for t in self._crossed_with(axis) if self._prevails(t, axis)]
-                crossed = stronger if is_crossed else []
-                self.mergings[axis.column] = merging = self._merge(axis, crossed)
+                crossed, copied = (stronger, self._copied(axis)) if is_crossed else ([], {})
+                self.mergings[axis.column] = merging = self._merge(axis, crossed, copied)
                 if not merging.reference:
                     lost[own] = merging.among
         for kind in ("column", "curve", "interaction"):
@@ -151,6 +153,34 @@ class Verdict:
                     if not (is_merged or self._passes(table, self._counts)):
                         lost[source] = []
         return lost or (dict(self._failing_crosses()) if is_crossed else {})
+
+    def _rank(self, axis: Axis) -> tuple[bool, str]:
+        """Order the columns so that, of two near copies, it is the later that gives way."""
+        name = self.layout.columns[axis.column].name
+        return not self._is_forced(_column(axis.column)), fold(name)
+
+    def _copied(self, axis: Axis) -> dict[int, Source]:
+        """Return the levels that nearly copy a term of a column that has been merged already."""
+        return {
+            level: _column(other.column)
+            for level, other, theirs in self._near_copies.get(axis, ())
+            if (merging := self.mergings.get(other.column))
+            and [theirs] in merging.groups
+            and len(merging.groups) > 1
+        }
+
+    @cached_property
+    def _near_copies(self) -> dict[Axis, list[tuple[int, Axis, int]]]:
+        """Each column has its levels that differ in too few patients from another's level."""
+        compared, apart = self.layout.compared, self._counts.apart
+        pairs = np.transpose(np.triu_indices(len(compared), 1))
+        found: dict[Axis, list[tuple[int, Axis, int]]] = {}
+        for pair in pairs[(apart > 0) & (apart < self.min_total)].tolist():
+            levels = [compared[k] for k in pair]
+            if all(self.minority(axis.column)[level] for axis, level in levels):
+                for (axis, level), other in (levels, levels[::-1]):
+                    found.setdefault(axis, []).append((level, *other))
+        return found
 
     def _failing_crosses(self) -> Iterator[tuple[Source, list[Source]]]:
         for axis in self.layout.indicators:
@@ -222,14 +252,14 @@ class Verdict:
         counts = np.column_stack([cells[:, :UNMERGEABLE], *within])
         return Tally(counts, np.array(fewest), cells[:, UNMERGEABLE], is_of_minorities=True)
 
-    def _merge(self, axis: Axis, crossed: Sequence[Table]) -> Merging:
+    def _merge(self, axis: Axis, crossed: Sequence[Table], copied: dict[int, Source]) -> Merging:
         """Merge a column's rare levels. It has no reference if the column must go."""
         j, tally = axis.column, self._tally(axis, crossed)
         column, rows = self.layout.columns[j], self.rows[j]
         present = [k for k in range(len(rows)) if rows[k]]
         named = range(1 if column.levels is None else len(column.levels))
         unnamed = [] if column.levels is None else [len(named)]
-        rare = [k for k in present if k in unnamed or not tally.passes([k])]
+        rare = [k for k in present if k in (*unnamed, *copied) or not tally.passes([k])]
         kept = sorted((k for k in present if k not in rare), key=lambda k: -rows[k])
         alone = self._tally(axis, [])
         among = [
@@ -237,6 +267,7 @@ class Verdict:
             for table in crossed
             if any(alone.passes([k]) and not self._tally(axis, [table]).passes([k]) for k in rare)
         ]
+        among += copied.values()
         if j not in self._references:
             return _merge_missing(rows, rare, kept, len(named), among)
         if not (candidates := [k for k in kept if k in named]):
@@ -245,8 +276,11 @@ class Verdict:
         reference = preferred if preferred in candidates else candidates[0]
         kept.remove(reference)
         merging = Merging([reference], kept, among=among)
-        has_a_term = tally.counts[rare, PATIENTS].any() and tally.passes(rare)
-        (merging.other if has_a_term else merging.reference).extend(rare)
+        # With a few more patients, a near copy would be one still.
+        other = [k for k in rare if k not in copied]
+        if tally.counts[other, PATIENTS].any() and tally.passes(other):
+            merging.other = other
+        merging.reference += [k for k in rare if k not in merging.other]
         # The terms add up to all but the reference, so that must pass too.
         while kept and not tally.passes(merging.reference):
             merging.reference.append(kept.pop())

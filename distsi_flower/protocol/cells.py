@@ -6,7 +6,7 @@ A site counts the patients in each, and the centre judges the totals. Both take 
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Literal, NamedTuple, Self
@@ -115,6 +115,19 @@ class CellLayout:
         return [axis for axis, *more in self.tables if axis.kind == "levels" and not more]
 
     @cached_property
+    def compared(self) -> list[tuple[Axis, int]]:
+        """Each two of these levels are compared, since two terms can differ in just a few patients.
+
+        The missing cells of two measurements often do. Of two named levels, one stands for both.
+        """
+        compared = []
+        for axis in self.indicators:
+            named = len(self.columns[axis.column].levels or ())
+            missing = [self.size(axis) - 1] * self.task.keeps_incomplete
+            compared += [(axis, level) for level in (*range(named == 2, named), *missing)]
+        return compared
+
+    @cached_property
     def measured(self) -> dict[Table, Source]:
         """A built term holds a measurement within a cell of these tables, and is flat outside it.
 
@@ -199,7 +212,8 @@ class CountsReply(ReplyRecord):
 
     The rest are of the patients who are in the sums, as none is at a site with no event.
     `outcome` is the minority in the outcome. `cells` follows the layout's `tables`, and `crossed`
-    its `indicators`. A site that would send no estimate of its own for a column is among its
+    its `indicators`. For each two `compared` levels, `apart` has the lesser of the patients in whom
+    they differ and agree. A site that would send no estimate of its own for a column is among its
     `withholding` sites, and repeats that column's counts under `withheld`.
     """
 
@@ -210,6 +224,7 @@ class CountsReply(ReplyRecord):
     outcome: NonNegativeInt
     cells: tuple[Vector, ...]
     crossed: tuple[Vector, ...]
+    apart: Vector
     withholding: Vector
     withheld: tuple[Vector, ...]
 
@@ -219,10 +234,12 @@ class CellCounts:
     """CellCounts are arrays of a layout's counts, for one site or in total.
 
     Each of the `tables` is (cells, 4). `crossed` is (levels, measured cells) for each indicator.
+    `apart` is the triangle above the diagonal, by rows, of the compared levels.
     """
 
     tables: dict[Table, Indices]
-    crossed: dict[Axis, Indices]
+    crossed: dict[Axis, Indices] = field(default_factory=dict)
+    apart: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     @classmethod
     def of(cls, layout: CellLayout, reply: CountsReply) -> Self:
@@ -230,11 +247,11 @@ class CellCounts:
             axis: np.array(counts, dtype=np.intp).reshape(layout.size(axis), -1)
             for axis, counts in zip(layout.indicators, reply.crossed, strict=True)
         }
-        return cls(_by_table(layout.tables, reply.cells), crossed)
+        return cls(_by_table(layout.tables, reply.cells), crossed, np.array(reply.apart))
 
     @classmethod
     def withheld(cls, layout: CellLayout, reply: CountsReply) -> Self:
-        return cls(_by_table(layout.plain_tables, reply.withheld), {})
+        return cls(_by_table(layout.plain_tables, reply.withheld))
 
 
 def _by_table(tables: Iterable[Table], counts: Sequence[Vector]) -> dict[Table, Indices]:

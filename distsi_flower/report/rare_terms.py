@@ -121,6 +121,6 @@ def _crossed(among: Sequence[str]) -> str:
     if not among:
         return ""
     return (
-        f"With {quoted(among)}, some sum would hold the measurements of just one or two patients. "
-        "Leaving that out of the study would mend it."
+        f"Together with {quoted(among)}, it would single out a few patients. Leaving that out of "
+        "the study would mend it."
     )

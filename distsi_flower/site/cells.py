@@ -14,11 +14,12 @@ from distsi_flower.protocol.cells import (
 )
 from distsi_flower.stats.arrays import Floats, Indices, Mask
 from distsi_flower.stats.families import FAMILIES
-from distsi_flower.stats.influence import sums_by_label
 
 from .cohort import Cohort
 from .design import CohortDesign
 from .survival import risk_sets
+
+_ROWS_AT_ONCE = 20_000
 
 
 class CellCounter:
@@ -49,6 +50,7 @@ class CellCounter:
         return CellCounts(
             {table: self.count(table) for table in layout.tables},
             {axis: self._crossed(axis) for axis in layout.indicators},
+            self._apart(),
         )
 
     def count(self, table: Table) -> Indices:
@@ -98,14 +100,37 @@ class CellCounter:
         inside, outside, _ = self._sides(codes, levels, self._outcomes[0])
         for level in np.flatnonzero(np.minimum(inside, outside)):
             is_minority = (codes == level) ^ (inside[level] > outside[level])
-            among: Floats = self._in_measured_cells[is_minority]
-            if self._ids is not None:
-                among = sums_by_label(among, np.unique_inverse(self._ids[is_minority])[1])
-            crossed[level] = np.count_nonzero(among, axis=0)
+            crossed[level] = self._patients_in(self._in_measured_cells[is_minority], is_minority)
         return crossed
 
+    def _apart(self) -> Indices:
+        compared, rows = self.layout.compared, len(self.rows)
+        is_at = np.empty((rows, len(compared)), dtype=bool, order="F")
+        for k, (axis, level) in enumerate(compared):
+            is_at[:, k] = self._groups_of(axis) == level
+        apart = np.zeros((len(compared),) * 2, dtype=np.intp)
+        if self._ids is None:
+            for start in range(0, rows, _ROWS_AT_ONCE):
+                signs = 2.0 * is_at[start : start + _ROWS_AT_ONCE] - 1
+                apart += (signs.T @ signs).astype(np.intp)
+            apart = (rows - np.abs(apart)) // 2
+        else:
+            for k in range(len(compared)):
+                differs = is_at[:, k:] != is_at[:, [k]]
+                apart[k, k:] = np.minimum(*map(self._patients_in, (differs, ~differs)))
+        return apart[np.triu_indices(len(compared), 1)]
+
+    def _patients_in(self, marks: Mask, rows: Mask | slice = slice(None)) -> Indices:
+        """Count the patients who have a mark in each column. The marks are of these of the rows."""
+        if self._ids is not None and len(marks):
+            ids = self._ids[rows]
+            order = np.argsort(ids, kind="stable")
+            starts = np.flatnonzero(np.diff(ids[order], prepend=-1))
+            marks = np.logical_or.reduceat(marks[order], starts)
+        return np.asarray(np.count_nonzero(marks, axis=0))
+
     @cached_property
-    def _in_measured_cells(self) -> Floats:
+    def _in_measured_cells(self) -> Mask:
         layout = self.layout
         return np.hstack(
             [self._codes(t)[:, None] == np.arange(layout.cells(t)) for t in layout.measured]

@@ -1,5 +1,6 @@
 """Before any other masked sum, the sites count the patients on whom each term would rest."""
 
+import math
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
@@ -34,8 +35,8 @@ class CountsSum(Sum[CountsReply]):
     def words(cls, study: ApprovedStudy, *, selects: bool) -> Iterator[str]:
         yield (
             "Exact counts, in a mask: of the rows read, left out and used, and of the patients "
-            "and events at each level and in each cell of a built term. From their totals, the "
-            "centre merges or leaves out each term that rests on too few."
+            "and events at each level, at each pair of levels, and in each cell of a built term. "
+            "From their totals, the centre merges or leaves out each term that rests on too few."
         )
 
     def shapes(self, query: Query, *, selects: bool) -> dict[str, Shape]:
@@ -48,6 +49,7 @@ class CountsSum(Sum[CountsReply]):
             "outcome": ONE_NUMBER,
             "cells": [4 * layout.cells(table) for table in layout.tables],
             "crossed": [layout.size(axis) * layout.measured_cells for axis in layout.indicators],
+            "apart": math.comb(len(layout.compared), 2),
             "withholding": len(self.columns),
             "withheld": [4 * layout.cells(table) for table in layout.plain_tables],
         }
@@ -85,6 +87,7 @@ class CountsSum(Sum[CountsReply]):
             outcome=in_sums.outcome_minority(),
             cells=_vectors(counts.tables.values()),
             crossed=_vectors(counts.crossed.values()),
+            apart=tuple(counts.apart.tolist()),
             withholding=tuple(int(j not in own) for j in range(len(self.columns))),
             withheld=_vectors(counts.tables[t] * (j not in own) for t, j in plain.items()),
         )

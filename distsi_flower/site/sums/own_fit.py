@@ -73,7 +73,7 @@ class OwnFitSum(Sum[OwnFitReply]):
     def compute(self, rows: FittedRows) -> OwnFitReply | None:
         cohort, query, part = rows.cohort, rows.query, rows.parts["whole"]
         counter = CellCounter.of_a_sum(cohort, part.rows, CellLayout(query.plan.task, self.columns))
-        counts = CellCounts({t: counter.count(t) for t in counter.layout.plain_tables}, {})
+        counts = CellCounts({t: counter.count(t) for t in counter.layout.plain_tables})
         allowed = {
             self.columns[j].name for j in columns_with_own_estimates(cohort, counter, counts)
         }
