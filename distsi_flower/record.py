@@ -324,13 +324,15 @@ class SiteCheck(SiteCounts):
     name: str
     sits_out: bool
     outlook: list[str]
+    small_cells: list[str] = []
 
 
 class CheckReport(BaseModel):
     """A CheckReport holds what `distsi check` found. A `problem` would stop the study.
 
     `uneven_levels` gives the sites that lack each level. `criteria` words `where`, by column.
-    Sites that mask their counts give only `totals`, and only if the files are the user's own.
+    Only a check of the user's own files has the `totals` of masked counts, the sites' small cells,
+    and the `patients_gained_by_trust`.
     """
 
     sites: list[SiteCheck]
@@ -343,6 +345,9 @@ class CheckReport(BaseModel):
     criteria: dict[str, str] = {}
     knots: dict[str, list[float]] = {}
     totals: TotalsRecord | None = None
+    predictors: list[str] = []
+    counts_first: bool = False
+    patients_gained_by_trust: int = 0
     advice: list[str]
     problem: str | None
 

@@ -9,7 +9,7 @@ from distsi_flower.methods.answers import mismatch
 from distsi_flower.phrases import by_reason, quoted
 from distsi_flower.protocol import messages
 from distsi_flower.protocol.messages import Answer, Description, Refusal, Reply, Request, Rounds
-from distsi_flower.protocol.versions import COUNTS, lack_in_words
+from distsi_flower.protocol.versions import TO_COUNT_FIRST, lack_in_words
 
 A = TypeVar("A", bound=Answer)
 
@@ -124,10 +124,9 @@ class ActiveSites:
 
 def is_too_new(request: Request | None, reply: Reply) -> bool:
     """Say whether this reply calls for the rounds of an older release, and is no fault."""
-    asks_to_count = isinstance(request, messages.Describe) and request.counts_first
-    return (
-        asks_to_count and isinstance(reply, Description | Refusal) and COUNTS not in reply.features
-    )
+    if not (isinstance(request, messages.Describe) and request.counts_first):
+        return False
+    return isinstance(reply, Description | Refusal) and not {*reply.features} >= {*TO_COUNT_FIRST}
 
 
 def refused(refusals: Mapping[str, Refusal], *, some_answered: bool) -> DistSIError:

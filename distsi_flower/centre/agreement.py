@@ -47,7 +47,7 @@ def agree_on_columns(state: RunState, *, will_sum: bool = True) -> Rounds[None]:
         columns = tuple(spellings.get(fold(name), name) for name in columns)
     state.warnings += tables.warn_of_left_out_columns(first, columns)
     _check_needed_columns(study, first, columns)
-    kept = set(map(fold, columns))
+    state.columns, kept = columns, set(map(fold, columns))
     if not all(kept.issuperset(map(fold, each.columns)) for each in first.values()):
         # Columns that are now left out may have cost a site some rows, and so some levels.
         state.is_narrowed = study.predictors is None and any(

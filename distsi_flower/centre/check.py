@@ -69,6 +69,8 @@ def _report(state: RunState, outlooks: Mapping[str, Outlook], problem: str | Non
         # One file was written in one way, though its sites may differ.
         sites_agree=state.is_one_file or not state.disagreements,
         totals=state.stored.get("totals"),
+        predictors=list(state.columns),
+        counts_first=state.counts_first,
         advice=list(advise_on_losses(state)),
         problem=problem,
     )

@@ -43,6 +43,7 @@ class RunState:
     is_one_file: bool = False
     counts_first: bool = False
     descriptions: dict[str, TableDescription] = field(default_factory=dict)
+    columns: tuple[str, ...] = ()
     design: Design = field(default_factory=Design)
     constant_columns: list[str] = field(default_factory=list)
     is_narrowed: bool = False

@@ -12,6 +12,11 @@ from .options import SetOption, StudyArgument, changes_of
 app = typer.Typer(help="Join a deployment as a site.", no_args_is_help=True)
 
 _DEFAULT_FOLDER = Path("site")
+_OFFER = (
+    "In a secure sum, the centre sees only a total over the sites, and sums no term that is rare "
+    "in all of them. If this site trusts that, every eligible patient counts. If not, it also "
+    "guards its own sums, which leaves some patients out, or the whole site if it is small."
+)
 
 Folder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The site's folder.")]
 Data = Annotated[Path | None, typer.Option(metavar="FILE", help="The site's table.")]
@@ -22,6 +27,14 @@ Yes = Annotated[bool, typer.Option("--yes", help="Do not ask for confirmation.")
 def join(
     invitation: Annotated[Path, typer.Argument(help="The file that the centre sent.")],
     data: Data = None,
+    trusts: Annotated[
+        bool | None,
+        typer.Option(
+            "--trust-secure-sums/--no-trust-secure-sums",
+            help="Let every patient count in a secure sum. On a terminal, you are asked.",
+            show_default=False,
+        ),
+    ] = None,
     folder: Folder = _DEFAULT_FOLDER,
 ) -> None:
     """Make this site's config and key. This contacts nobody."""
@@ -29,7 +42,15 @@ def join(
     from distsi_flower.site.folder import SiteFolder
 
     site_folder = SiteFolder(folder)
-    key_file, key = site_folder.join(invitation, data)
+    is_offered = trusts is None and not site_folder.config.exists()
+    if is_offered and data and sys.stdin.isatty():
+        say(_OFFER)
+        trusts, is_offered = typer.confirm("Trust secure sums?", err=True), False
+    key_file, key = site_folder.join(invitation, data, trusts=bool(trusts))
+    if is_offered:
+        say(f"{_OFFER} To do so, put `trust_secure_sums: true` in the policy.")
+    elif trusts:
+        say("The site trusts secure sums. List the other sites' keys under `peers` in its config.")
     say(f"Review the policy in {site_folder.config}, and send {key_file} to the centre.")
     if site_folder.settings().policy.approval == "required":
         say("The site answers only the studies that you allow with `distsi site approve`.")
@@ -67,29 +88,36 @@ def approve(
         bool,
         typer.Option(
             "--allow-difference",
-            help="Answer even if its patients differ from an earlier study's by only one or two.",
+            help="Accept the differences from other studies that it shows.",
         ),
     ] = False,
     yes: Yes = False,
     folder: Folder = _DEFAULT_FOLDER,
 ) -> None:
     """Show what a study would use and send, and allow this site to answer it."""
-    from distsi_flower.site.deployed import export_of
     from distsi_flower.site.folder import SiteFolder
+    from distsi_flower.site.ledger import Ledger
     from distsi_flower.study import load_study
 
     from .site_approval import study_in_words
 
     site_folder, study = SiteFolder(folder), load_study(study_file, **changes_of(assignments))
-    lines, warnings = study_in_words(study, site_folder)
-    show_lines("\n".join(lines))
-    for warning in warnings:
+    screen = study_in_words(study, site_folder)
+    show_lines("\n".join(screen.lines))
+    for warning in screen.warnings:
         warn(warning)
+    if screen.differences and not (allow_difference or yes) and sys.stdin.isatty():
+        allow_difference = typer.confirm("Accept that these patients may be shown?", err=True)
     if not _confirms("Approve it?", yes):
         say("Nothing was approved.")
         return
-    export = export_of(site_folder.settings()) if allow_difference else None
-    site_folder.approvals().approve(study.scope, export)
+    accepts = allow_difference and bool(screen.differences)
+    with site_folder.locked():
+        if accepts:
+            Ledger(site_folder.ledger).accept(study.scope.fingerprint, screen.differences)
+        site_folder.approvals().approve(
+            study.scope, screen.export, screen.content, accepts_a_difference=accepts
+        )
     say(f"Approved. To end that, run `distsi site withdraw {study.scope.fingerprint}`.")
 
 

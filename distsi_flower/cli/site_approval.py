@@ -6,63 +6,105 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import datetime
+from typing import NamedTuple
 
 from distsi_flower.data.sources import file_source, text_columns
-from distsi_flower.data.table import StudyTable
 from distsi_flower.errors import DistSIError, site_log_advice
 from distsi_flower.federation.settings import SiteSettings
 from distsi_flower.phrases import counted, joined, percent, printable, quoted
+from distsi_flower.report.small_cells import gain_in_words
+from distsi_flower.settings.policy import Policy
 from distsi_flower.site.approvals import Approval
-from distsi_flower.site.cohort import cohort_of
 from distsi_flower.site.deployed import export_of
-from distsi_flower.site.exclusions import check_inclusion
+from distsi_flower.site.differences import Difference
+from distsi_flower.site.disclosure import SiteWithdraws
 from distsi_flower.site.folder import SiteFolder
-from distsi_flower.site.ledger import Entry, Ledger, PatientSet, unreadable_record
+from distsi_flower.site.ledger import Entry, Ledger, unreadable_record
+from distsi_flower.site.masking import keeps_counts
+from distsi_flower.site.patient_sets import content_of
 from distsi_flower.site.peer_sets import PeerSet
+from distsi_flower.site.preview import Preview
 from distsi_flower.site.sums import sums_for
 from distsi_flower.stats.families import FAMILIES
 from distsi_flower.study import Study
 
+from .site_findings import (
+    data_checks,
+    differences_in_words,
+    differences_of,
+    patients_in_words,
+    small_cells_in_words,
+)
 
-def study_in_words(study: Study, site_folder: SiteFolder) -> tuple[list[str], list[str]]:
-    """Return lines that say what the study would use and send at this site, and any warnings."""
+_MEND_FIRST = (
+    "Look into these before your site first answers. A correction after that differs from what was "
+    "sent, which can show the corrected patients:"
+)
+
+
+class Screen(NamedTuple):
+    """A Screen has the `lines` and `warnings` to show, and the `differences` that those explain.
+
+    It is of the table's `export`, in which the study reads this `content`, if it can be read.
+    """
+
+    lines: list[str]
+    warnings: list[str]
+    differences: list[Difference]
+    export: str | None
+    content: str | None
+
+
+def study_in_words(study: Study, site_folder: SiteFolder) -> Screen:
+    """Say what the study would use, send and show at this site."""
     settings, name = site_folder.settings(), site_folder.invitation().name
     lines = [f"Study {study.scope.fingerprint}", "", "It uses:", *_bulleted(_uses(study))]
-    warnings = []
+    findings: list[str] = []
+    warnings, differences, export, content, preview = [], [], None, None, None
     try:
         with site_log_advice("`distsi site try` shows the detail."):
             raw = file_source(settings.data)(text_columns(study))
-            table = StudyTable(raw, study.task, settings.policy)
-            check_inclusion(table)
-        cohort = cohort_of(table)
-        own = PatientSet.of(table, cohort.rows, export_of(settings), is_trusted=False)
-        origin = Ledger(site_folder.ledger).near_to([own], settings.policy.min_patients)
-    except DistSIError as error:
-        warnings.append(f"As things are, this site would refuse the study. {error}")
-    else:
+            preview = Preview(name, raw, study.scope, settings.policy)
+            cohort = preview.cohort
+        export, content, table = export_of(settings), content_of(cohort.table), cohort.table
         candidates = joined(list(table.predictors.positions)) or "none"
         patients = counted(table.patients.count(cohort.rows), "patient")
         lines += [
             f"- These columns as candidate predictors: {candidates}.",
             f"- {len(cohort.rows):,} of the {raw.rows:,} rows in your table, of {patients}.",
+            *_bulleted(patients_in_words(preview)),
         ]
-        if origin:
-            warnings.append(
-                f"Under {settings.policy.min_patients} patients make the difference between this "
-                f"study and the study {origin}. The centre could subtract the replies, and read "
-                "those patients' values. The ledger refuses that, unless you approve with "
-                "`--allow-difference`."
-            )
+        if checks := _bulleted(data_checks(study, preview)):
+            findings += ["", _MEND_FIRST, *checks]
+        if cells := small_cells_in_words(preview):
+            findings += ["", *cells]
+        differences = differences_of(preview, site_folder)
+    except SiteWithdraws as reason:
+        lines.append(f"- As things are, this site would sit out: {reason}.")
+    except DistSIError as error:
+        warnings.append(f"As things are, this site would refuse the study. {error}")
+        with suppress(DistSIError):
+            if preview and (gained := preview.patients_gained_by_trust()) and not content:
+                warnings.append(gain_in_words(gained, counts_first=study.scope.counts_first))
     lines += ["", "This site would send no row and no identifier. It would send:"]
     lines += _bulleted(numbers_sent(study, name, settings))
     if name != study.penalty.tuning_site:
         lines += ["", "What those numbers can still show:", *_bulleted(risks(study, settings))]
-    lines += ["", "`distsi site try` prints each of those messages in full."]
-    return _plain(lines), _plain(warnings)
+    lines += ["", "`distsi site try` prints each of those messages in full.", *findings]
+    if differences:
+        lines += ["", *differences_in_words(differences)]
+        warnings.append(
+            f"Under {settings.policy.min_patients} patients make each difference above. The centre "
+            "could subtract the replies, and read those patients' values. The ledger refuses that, "
+            "unless you approve with `--allow-difference`. It then accepts any difference in those "
+            "patients, in later studies too."
+        )
+    return Screen(plain_lines(lines), plain_lines(warnings), differences, export, content)
 
 
-def _plain(lines: Iterable[str]) -> list[str]:
+def plain_lines(lines: Iterable[str]) -> list[str]:
     """Keep a name from starting a line of its own, by a line end or by a screenful of spaces."""
     return [re.sub(r"(?<=\S) {3,}", "  ", printable(line)) for line in lines]
 
@@ -117,7 +159,7 @@ def peers_in_words(refused: PeerSet) -> list[str]:
         "Allow this only if each of them has agreed. It then holds for every study among the sites "
         "above.",
     ]
-    return _plain(lines)
+    return plain_lines(lines)
 
 
 def history_in_words(site_folder: SiteFolder, warn: Callable[[str], None]) -> list[str]:
@@ -133,7 +175,7 @@ def history_in_words(site_folder: SiteFolder, warn: Callable[[str], None]) -> li
     lines = []
     for study in sorted(latest, key=latest.__getitem__):
         lines += [*_history_of(study, approvals.get(study), asked.get(study, [])), ""]
-    return _plain(lines[:-1]) or ["No study has been approved here, and none has been asked."]
+    return plain_lines(lines[:-1]) or ["No study has been approved here, and none has been asked."]
 
 
 def _history_of(study: str, approval: Approval | None, entries: list[Entry]) -> Iterator[str]:
@@ -143,7 +185,8 @@ def _history_of(study: str, approval: Approval | None, entries: list[Entry]) -> 
     if approval is None:
         yield "  Never approved"
     else:
-        allowance = ", allowing a small difference" if approval.allowed_export else ""
+        is_allowed = approval.accepts_a_difference or approval.allowed_export
+        allowance = ", allowing a small difference" if is_allowed else ""
         withdrawal = f", and withdrawn {_when(approval.withdrawn)}" if approval.withdrawn else ""
         yield f"  Approved {_when(approval.approved)}{allowance}{withdrawal}"
     runs: dict[str, list[Entry]] = {}
@@ -164,7 +207,7 @@ def _when(time: datetime) -> str:
 
 def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[str]:
     """Say what the site of this `name` would send, in the order of the rounds."""
-    yield from _description(study, settings.policy.min_patients)
+    yield from _description(study, settings.policy)
     if name == study.penalty.tuning_site:
         yield "One number, the size of the penalty that suits your rows, and nothing after that."
         return
@@ -175,7 +218,8 @@ def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[st
     selects = study.scope.sites_select and name not in study.holdout_sites
     yield from _selection(study, selects=selects)
     for kind in sums_for(study.scope):
-        yield from kind.words(study.scope, selects=selects)
+        if settings.policy.sends_own_estimates or not kind.goes_beside_masks:
+            yield from kind.words(study.scope, selects=selects)
     if selects and study.always_include:
         yield (
             "If every candidate is under `always_include`, no Lasso runs, and the sums are over "
@@ -187,13 +231,20 @@ def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[st
             f"mask. So the centre sees just the total over at least {settings.policy.min_sites} "
             "sites. The names and the description above are not masked."
         )
+        if settings.policy.trust_secure_sums:
+            yield (
+                "If the centre or another site has release 0.2.0, your description has counts as "
+                "well, and no term is guarded in the total."
+            )
 
 
-def _description(study: Study, fewest: int) -> Iterator[str]:
-    yield (
-        "The columns' names, the outcome's labels, the counts of rows used and dropped, the count "
-        f"at each level, and counts of missing cells. A count of under {fewest} patients is "
-        "withheld."
+def _description(study: Study, policy: Policy) -> Iterator[str]:
+    has_counts, fewest = not keeps_counts(study.scope, policy), policy.min_patients
+    yield "The columns' names, the outcome's labels, " + (
+        "the counts of rows used and dropped, the count at each level, and counts of missing "
+        f"cells. A count of under {fewest} patients is withheld."
+        if has_counts
+        else f"and the name of each level, unless under {fewest} patients have it. No count."
     )
     yield (
         "Signs of bad data: each column's coarse typical value and spread, its codes if it has "
@@ -201,16 +252,19 @@ def _description(study: Study, fewest: int) -> Iterator[str]:
         "rows, the `missing_values` that match nothing, the columns that copy each other, and "
         "notices that hold no value."
     )
-    if study.cluster:
+    if study.cluster and has_counts:
         yield "The number of patients behind those rows."
     if study.time:
-        yield "The number of events, and a typical follow-up to the nearest power of 2."
+        lead = "The number of events, and a" if has_counts else "A"
+        yield f"{lead} typical follow-up to the nearest power of 2."
     if study.where:
-        yield "Counts of the rows that each condition leaves out."
+        lead = "Counts of the rows that each condition leaves out, and the" if has_counts else "The"
+        yield f"{lead} levels in `where` that too few of your patients have."
     if study.splines or study.keeps_incomplete:
         yield (
             "Coarse quantiles of each column that has a curve or whose missing cells are filled, "
             "and whether a curve's column is skewed."
+            + ("" if has_counts else " With them, their rows to the nearest ten.")
         )
 
 
@@ -231,19 +285,17 @@ def _selection(study: Study, *, selects: bool) -> Iterator[str]:
 def risks(study: Study, settings: SiteSettings) -> Iterator[str]:
     """Say what the guards leave open, as `docs/privacy.md` sets it out."""
     policy = settings.policy
-    sums = "The totals" if study.secure_sums else "The sums"
     yield (
-        f"{sums} can show the values of single patients who have a rare trait, such as the only "
-        "one with that trait who had the event, or each of the three who have it."
+        f"No term of a total rests on under {policy.min_total} patients, or on one or two events. "
+        "But the counts can say that one patient at some site has a trait, and had the event. A "
+        "centre that alters its software can sum a rare term all the same."
+        if study.secure_sums
+        else "The sums can show the values of single patients who have a rare trait, such as the "
+        "only one with that trait who had the event, or each of the three who have it."
     )
     yield (
-        "Together with another study, or with this one on a corrected export, they can show a "
-        "patient's whole row. The ledger refuses only some such pairs."
+        "The ledger compares studies two at a time. Three or more together, or one and another "
+        "program's output, can show a patient's whole row."
     )
-    if study.secure_sums and policy.trust_secure_sums:
-        yield (
-            "Your policy waives its limits on patients within the total. If one patient among all "
-            "the sites has some trait, the total shows that patient's row."
-        )
     if study.secure_sums and settings.peers is None:
         yield "Your config lists no `peers`, so you rely on the centre not to invent the others."

@@ -1,19 +1,25 @@
 """A preview runs a study at one site alone, so that its data manager sees what would leave."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.data.raw import RawTable
-from distsi_flower.data.sources import Source, file_source
-from distsi_flower.errors import site_log_advice
+from distsi_flower.data.sources import Source, file_source, text_columns
+from distsi_flower.errors import DistSIError, site_log_advice
 from distsi_flower.federation.settings import SiteSettings
 from distsi_flower.phrases import quoted
 from distsi_flower.settings.policy import Policy
+from distsi_flower.site.disclosure import SiteWithdraws
 from distsi_flower.site.folder import warn_of_policy
 from distsi_flower.site.log import SiteLog, readable
+from distsi_flower.site.preview import Preview
 from distsi_flower.site.site import Site
 from distsi_flower.study import Study
+
+from .site_approval import plain_lines
+from .site_findings import patients_in_words, small_cells_in_words
 
 Show = Callable[[str], None]
 
@@ -52,6 +58,12 @@ def preview(study: Study, name: str | None, settings: SiteSettings, show: Show, 
                 _preview_as(each, study, source, settings.policy, show)
     finally:
         # Last, or the messages would scroll them out of sight.
+        with suppress(DistSIError, SiteWithdraws):
+            own = Preview(
+                name or _UNNAMED, source(text_columns(study)), study.scope, settings.policy
+            )
+            if lines := [*small_cells_in_words(own), *patients_in_words(own)]:
+                show("\n".join(plain_lines(lines)))
         for warning in warnings:
             warn(warning)
 

@@ -125,11 +125,13 @@ class Verdict:
         withheld, tables = CellCounts.withheld(self.layout, self.totals), self.layout.plain_tables
         found = []
         for j in dict.fromkeys(tables.values()):
+            if self.is_lost(_column(j)):
+                continue
             own = [table for table in tables if tables[table] == j]
             are_many = any(withheld.tables[table][:, PATIENTS].any() for table in own) and all(
                 self._passes(table, withheld) for table in own
             )
-            if not self.is_lost(_column(j)) and (are_many or not self.totals.withholding[j]):
+            if are_many or not self.totals.withholding[j]:
                 found.append(j)
         return found
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -10,11 +11,13 @@ from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.centre.state import RunState
 from distsi_flower.data.sources import Source, text_columns
 from distsi_flower.data.table import StudyTable
-from distsi_flower.errors import InputError
+from distsi_flower.errors import DistSIError, InputError
 from distsi_flower.record import CheckReport, RunRecord
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.cohort import Cohort
+from distsi_flower.site.disclosure import SiteWithdraws
 from distsi_flower.site.log import SiteLog, showing_detail
+from distsi_flower.site.preview import Preview
 from distsi_flower.site.site import Site
 from distsi_flower.stats.threads import one_blas_thread
 from distsi_flower.study import Study
@@ -35,7 +38,22 @@ def run_locally(job: Job, sources: Mapping[str, Source] | None = None) -> RunRec
     logs = {name: SiteLog(job.site_logs, name) for name in sources}
     sites = {name: Site(name, sources[name], job.policy, log=logs[name]) for name in sources}
     with showing_detail(logs):
-        return run_rounds(job, sites)
+        record = run_rounds(job, sites)
+    if isinstance(record, CheckReport) and not record.problem:
+        _add_previews(record, job, sites)
+    return record
+
+
+def _add_previews(report: CheckReport, job: Job, sites: Mapping[str, Site]) -> None:
+    """Add what no site would tell a centre, but the owner of the files should know."""
+    study = job.study.model_copy(update={"predictors": tuple(report.predictors)})
+    for each in report.sites:
+        with suppress(DistSIError, SiteWithdraws):
+            raw = sites[each.name].raw(text_columns(study))
+            preview = Preview(each.name, raw, study.scope, job.policy or Policy())
+            report.patients_gained_by_trust += preview.patients_gained_by_trust()
+            if not each.sits_out:
+                each.small_cells = [f"{name}: {size}" for name, size in preview.small_cells()]
 
 
 def run_rounds(job: Job, sites: Mapping[str, Site]) -> RunRecord:

@@ -106,7 +106,7 @@ class TableDescription(ReplyRecord):
     min_patients: PositiveInt
     has_enough_rows: bool
     columns: tuple[str, ...]
-    levels: dict[str, dict[str, PositiveInt | None]]
+    levels: dict[str, dict[str, PositiveInt]] | dict[str, dict[str, None]]
     zero_one: tuple[str, ...]
     missing: dict[str, PositiveInt]
     non_events: tuple[str, ...]

@@ -23,7 +23,7 @@ LOCAL_SPLINES = "local splines"
 PRESPECIFIED = "prespecified plans"
 REHEARSAL = "rehearsal"
 COMPUTE = "compute"
-COUNTS = "sum: counts"
+TO_COUNT_FIRST = ("sum: counts", KEY_RENEWAL, COMPUTE)
 
 _NEEDED_BY_NO_STUDY = (MOMENTS, KEY_RENEWAL, LOCAL_SPLINES, PRESPECIFIED, REHEARSAL, COMPUTE)
 """No study needs these features, and the centre uses each only if every site has it.

@@ -7,13 +7,16 @@ from rich.table import Table
 
 from distsi_flower.phrases import by_reason, counted, listed
 from distsi_flower.record import CheckReport, SiteCheck
+from distsi_flower.settings.policy import TO_AVOID_SMALL_CELLS
 
 from .built_terms import knots_text
 from .flow import MAX_SITES_LISTED, count_text
+from .small_cells import WHAT_SMALL_CELLS_SHOW, gain_in_words
 from .terminal import plain, text_table, warning_lines
 
 _MAX_COLUMNS = 6
 _MAX_ROWS = 20
+_MAX_SMALL_CELLS = 60
 
 _Pair = tuple[str, str]
 
@@ -32,6 +35,12 @@ def render_check(report: CheckReport) -> Group:
     blocks += _pairs(("Spline", "Knots"), [(c, knots_text(k)) for c, k in report.knots.items()])
     levels = [(level, listed(sites, 12)) for level, sites in report.uneven_levels.items()]
     blocks += _pairs(("Level", "Absent or rare at"), levels, _MAX_ROWS)
+    cells = [(site.name, cell) for site in report.sites for cell in site.small_cells]
+    if cells:
+        blocks += _pairs(("Site", "Small group of patients"), cells, _MAX_SMALL_CELLS)
+        blocks.append(plain(f"{WHAT_SMALL_CELLS_SHOW} To avoid that: {TO_AVOID_SMALL_CELLS}"))
+    if gained := report.patients_gained_by_trust:
+        blocks += ["", plain(gain_in_words(gained, counts_first=report.counts_first))]
     if report.warnings:
         blocks += ["", *warning_lines(report.warnings)]
     if report.advice:

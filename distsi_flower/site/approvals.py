@@ -19,26 +19,25 @@ from .sums import sum_named, sums_for
 
 
 class Approval(BaseModel):
-    """An Approval is one study's file. The ledger does not refuse it on the `allowed_export`.
+    """An Approval is one study's file, and holds for the `content` that it read in an `export`.
 
     `sums` are those that the data manager was told of, so an upgrade cannot add to what is sent.
+    Only release 0.2.0 wrote an `allowed_export`, on which the ledger does not refuse the study.
     """
 
     format: Literal[1] = 1
     scope: ApprovedStudy
     approved: datetime
     withdrawn: datetime | None = None
+    export: str | None = None
+    content: str | None = None
+    accepts_a_difference: bool = False
     allowed_export: str | None = None
     sums: tuple[str, ...] = tuple(RELEASED_SUMS)
 
-    def covers(self, name: str) -> bool:
-        """Say whether a sum may be sent. The counts are a guard, and so need no approval."""
-        return sum_named(name).is_for(self.scope) and name in (*self.sums, "counts")
-
-    def sums_not_covered(self) -> list[str]:
-        """List the study's sums that a release after 0.2.0 has added since it was approved."""
-        names = (kind.name for kind in sums_for(self.scope))
-        return [name for name in names if not (self.covers(name) or name in RELEASED_SUMS)]
+    def lists(self, name: str) -> bool:
+        """Say whether it has this sum. The counts are a guard, so it always has those."""
+        return name in (*self.sums, "counts")
 
 
 class Approvals:
@@ -62,10 +61,25 @@ class Approvals:
         approval = _read(path) if fingerprint and path.exists() else None
         return approval if approval and not approval.withdrawn else None
 
-    def approve(self, scope: ApprovedStudy, allowed_export: str | None = None) -> None:
-        sums = tuple(kind.name for kind in sums_for(scope))
-        approval = Approval(scope=scope, approved=_now(), allowed_export=allowed_export, sums=sums)
-        self._write(scope.fingerprint, approval)
+    def approve(
+        self,
+        scope: ApprovedStudy,
+        export: str | None = None,
+        content: str | None = None,
+        *,
+        accepts_a_difference: bool = False,
+    ) -> None:
+        approval = Approval(
+            scope=scope,
+            approved=_now(),
+            accepts_a_difference=accepts_a_difference,
+            sums=tuple(kind.name for kind in sums_for(scope)),
+        )
+        self.tie(approval, export, content)
+
+    def tie(self, approval: Approval, export: str | None, content: str | None) -> None:
+        tied = approval.model_copy(update={"export": export, "content": content})
+        self._write(approval.scope.fingerprint, tied)
 
     def withdraw(self, fingerprint: str) -> None:
         if self._path(fingerprint).exists():
@@ -91,7 +105,7 @@ class Approvals:
                 "unaltered release."
             )
         for name in (each.name for query in queries for each in query.sums):
-            if not approval.covers(name):
+            if not (approval.lists(name) and sum_named(name).is_for(approval.scope)):
                 raise InputError(
                     f"The request asks for the sum `{name}`, which its approval of the study "
                     f"{request.study} does not cover. If a later release added that sum, ask its "

@@ -69,8 +69,8 @@ class CellCounter:
             counts[order, UNMERGEABLE] |= 2 * np.cumsum(inside[order]) > patients
         return counts
 
-    def rows_at(self, axis: Axis) -> Indices:
-        return np.bincount(self._groups_of(axis), minlength=self.layout.size(axis))
+    def rows_in(self, table: Table) -> Indices:
+        return np.bincount(self._codes(table) + 1, minlength=self.layout.cells(table) + 1)[1:]
 
     def outcome_minority(self) -> int:
         """Count the patients whose outcome is not the usual one, or who have a timed event."""

@@ -69,7 +69,7 @@ def describe(cohort: Cohort) -> TableDescription:
         min_patients=policy.min_patients,
         has_enough_rows=cohort.has_enough_patients,
         columns=tuple(table.predictors.positions),
-        levels={name: dict(counts) for name, counts in levels.items()},
+        levels=levels,
         zero_one=tuple(name for name in levels if name in table.zero_one),
         missing=missing,
         non_events=table.outcome.non_events,

@@ -60,7 +60,9 @@ policy:
   max_levels: 40
   max_rounds: 50              # in one run
   min_sites: 3                # in a secure sum, this one included
-  trust_secure_sums: false    # If true, the limits on patients do not apply within a secure sum.
+  min_total: 10               # behind any term of a secure sum, over all its sites
+  small_cells: show           # Or `refuse` a study without masks if a term here rests on fewer.
+  trust_secure_sums: {trusts}    # If true, every patient counts in a secure sum. List `peers` too.
 
 # The fingerprints of the only sites that may be in a secure sum with this one. Get each from the
 # site itself. Without this list, the centre could invent sites, and so see this one's summaries.
@@ -117,18 +119,25 @@ class SiteFolder:
         with remedy_if_damaged(self._invitation, _JOIN_AGAIN):
             certificates_in(authority.encode(), str(self._invitation))
 
-    def join(self, invitation_file: Path, data: Path | None) -> tuple[Path, str]:
+    def join(
+        self, invitation_file: Path, data: Path | None, *, trusts: bool = False
+    ) -> tuple[Path, str]:
         """Return the public key's file, and the key. A config or key that is here is kept."""
         invitation = load_settings(Invitation, invitation_file, made_by="distsi federation invite")
         certificates_in(invitation.authority.encode(), str(invitation_file))
         if self.config.exists() and data:
             raise InputError(f"{self.config} names the data already. Edit it, and omit `--data`.")
+        if self.config.exists() and trusts:
+            raise InputError(f"{self.config} exists. Put `trust_secure_sums: true` in its policy.")
         if not self.config.exists() and not (data and data.is_file()):
             problem = f"There is no file {data}. " if data else ""
             raise InputError(f"{problem}Name this site's table with `--data FILE`.")
         prepare_folder(self.folder, private=True)
         if data:
-            write_atomically(self.config, _CONFIG.format(data=as_yaml(str(data.absolute()))))
+            write_atomically(
+                self.config,
+                _CONFIG.format(data=as_yaml(str(data.absolute())), trusts=as_yaml(trusts)),
+            )
         if not self.key.exists():
             write_atomically(self.key, new_site_key(), private=True)
         write_atomically(self._invitation, read_bytes(invitation_file))

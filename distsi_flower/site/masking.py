@@ -24,6 +24,7 @@ from distsi_flower.errors import FederationError, InputError
 from distsi_flower.federation import certificates
 from distsi_flower.phrases import quoted
 from distsi_flower.protocol import messages, totals
+from distsi_flower.protocol.approved_study import ApprovedStudy
 from distsi_flower.protocol.messages import Enrolment
 from distsi_flower.protocol.peers import Peer, Peers, RunKey
 from distsi_flower.protocol.plan import Plan
@@ -228,7 +229,7 @@ def waives_guards(plan: Plan, policy: Policy) -> bool:
     return plan.is_secure and policy.trust_secure_sums
 
 
-def keeps_counts(request: messages.Describe | Plan, policy: Policy) -> bool:
+def keeps_counts(request: messages.Describe | Plan | ApprovedStudy, policy: Policy) -> bool:
     """Say whether the site's counts leave only in a mask, so that it keeps every patient."""
     counts_first = request.is_counted if isinstance(request, Plan) else request.counts_first
     return counts_first and policy.trust_secure_sums

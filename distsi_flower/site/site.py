@@ -36,7 +36,10 @@ from .masking import (
 )
 from .model import SiteModel, tune
 from .oversight import Oversight
+from .own_terms import known_knots
+from .patient_sets import PatientSet
 from .run_keys import Credentials, Memory, RunKeys
+from .small_cells import refuse_small_cells
 from .sums import SITE_FEATURES, query_of, sum_named
 from .sums.base import Sum
 
@@ -159,18 +162,29 @@ class Site:
         keeps_all = keeps_counts(request, self._policy)
         cohort = self._cohort(request.task, request.is_narrowed, keeps_all=keeps_all)
         table = (describe_without_counts if keeps_all else describe)(cohort)
+        if not request.counts_first and cohort.has_enough_patients:
+            refuse_small_cells(cohort, {}, known_knots(request.task))
         if not keeps_all:
             self._account(request, cohort)
+        elif self._oversight:
+            self._oversight.check_export(request, cohort.table)
         features = self._oversight.features(request) if self._oversight else SITE_FEATURES
         enrolment = masking.enrolment(cohort, request, digest) if masking else None
         return messages.Description(features=features, table=table, enrolment=enrolment)
 
     def _account(self, request: Request, cohort: Cohort, model: SiteModel | None = None) -> None:
-        """Have the ledger check and record the cohort behind a reply, and any parts of it."""
-        if self._oversight and cohort.has_enough_patients:
-            row_sets = [cohort.rows, *model.rows.values()] if model else [cohort.rows]
-            is_trusted = model is not None and waives_guards(model.plan, self._policy)
-            self._oversight.account(request, cohort.table, row_sets, is_trusted=is_trusted)
+        """Have the ledger check and record the cohort behind a reply, and any sums of it."""
+        if not (self._oversight and cohort.has_enough_patients):
+            return
+        export, described = self._oversight.export, None
+        is_trusted = model is not None and waives_guards(model.plan, self._policy)
+        new = PatientSet.of(cohort, export, is_trusted=is_trusted)
+        if model:
+            plan = model.plan
+            new = new.with_sums(cohort, model.rows.values(), known_knots(plan.task, plan))
+            if is_trusted and not plan.is_counted:
+                described = PatientSet.of(self._cohort(plan.task, plan.is_narrowed), export)
+        self._oversight.account(request, cohort.table, new, described)
 
     def _count(self, digest: str) -> None:
         """Count a round, unless its request is a repeat, which tells the centre nothing new."""
@@ -182,7 +196,8 @@ class Site:
                 )
             self._tally[digest] = True
 
-    def _raw(self, as_text: frozenset[str]) -> RawTable:
+    def raw(self, as_text: frozenset[str]) -> RawTable:
+        """Return the site's table, which is for whoever runs the site, and never for a reply."""
         if self._cached_raw is None or self._cached_raw[0] != as_text:
             self._cached_raw = as_text, self._source(as_text)
         return self._cached_raw[1]
@@ -190,7 +205,7 @@ class Site:
     def _cohort(self, task: Task, is_narrowed: bool, *, keeps_all: bool = False) -> Cohort:
         key = task, is_narrowed, keeps_all
         if self._cached_cohort is None or self._cached_cohort[0] != key:
-            raw = self._raw(text_columns(task))
+            raw = self.raw(text_columns(task))
             cohort = study_cohort(raw, task, self._policy, is_narrowed, keeps_all=keeps_all)
             self._cached_cohort = key, cohort
         return self._cached_cohort[1]
@@ -203,6 +218,8 @@ class Site:
             if waives_guards(plan, self._policy):
                 cohort = trusting_cohort(cohort.table, plan)
             model = SiteModel(self.name, cohort, plan, stays_without_events=keeps_all)
+            if not plan.is_counted:
+                refuse_small_cells(cohort, model.rows, known_knots(plan.task, plan))
             self._cached_model = plan.text, model
         return self._cached_model[1]
 

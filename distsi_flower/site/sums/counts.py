@@ -83,7 +83,7 @@ class CountsSum(Sum[CountsReply]):
             flow=_flow(cohort),
             failed=tuple(int(np.count_nonzero(~each.is_met)) for each in conditions),
             missing=tuple(missing.get(fold(column.name), 0) for column in self.columns),
-            rows=_vectors(map(everyone.rows_at, layout.indicators)),
+            rows=_vectors(everyone.rows_in((axis,)) for axis in layout.indicators),
             outcome=in_sums.outcome_minority(),
             cells=_vectors(counts.tables.values()),
             crossed=_vectors(counts.crossed.values()),

@@ -1,0 +1,116 @@
+"""These words tell a data manager what a study would meet in the site's own table."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from distsi_flower.centre.diagnostics import coding, tables, times
+from distsi_flower.data.sources import file_source, text_columns
+from distsi_flower.errors import DistSIError
+from distsi_flower.phrases import counted, grouped, listed
+from distsi_flower.report.small_cells import WHAT_SMALL_CELLS_SHOW, gain_in_words
+from distsi_flower.settings.policy import TO_AVOID_SMALL_CELLS
+from distsi_flower.site.deployed import export_of
+from distsi_flower.site.describe import describe
+from distsi_flower.site.differences import Difference
+from distsi_flower.site.folder import SiteFolder
+from distsi_flower.site.ledger import Ledger
+from distsi_flower.site.patient_sets import PatientSet
+from distsi_flower.site.preview import Preview
+from distsi_flower.spelling import fold
+from distsi_flower.study import Study
+
+_NOT_YET_ANSWERED = "(approved, but not yet answered)"
+_MOST_ROWS_NAMED = 6
+
+
+def data_checks(study: Study, preview: Preview) -> Iterator[str]:
+    """Yield the signs of bad data that the centre would report only once the site had answered."""
+    own = {preview.site: describe(preview.cohort)}
+    yield from coding.warn_of_far_values(own)
+    yield from tables.warn_of_reading(own)
+    yield from tables.warn_of_lost_levels(study, own)
+    yield from times.warn_of_times(study, own)
+    yield from times.warn_of_copied_times(study, own)
+
+
+def small_cells_in_words(preview: Preview) -> list[str]:
+    """Return a paragraph that names each small cell, if there are any."""
+    study, lines = preview.study, []
+    if cells := preview.small_cells():
+        lines += [
+            f"These groups of your patients are small. {WHAT_SMALL_CELLS_SHOW}",
+            *(f"- {cell.name}: {cell.size}." for cell in cells),
+            (
+                "Your policy has `small_cells: refuse`, so this site will refuse the study."
+                if preview.policy.small_cells == "refuse"
+                else "To refuse such studies, put `small_cells: refuse` in your policy."
+            )
+            + f" The centre can avoid them all: {TO_AVOID_SMALL_CELLS}",
+        ]
+    placed = [column for column, knots in study.task.splines.items() if isinstance(knots, int)]
+    if placed and not study.counts_first:
+        lines.append(
+            f"The centre has yet to place the knots of {listed(placed, 8)}, so the groups between "
+            "them are not counted here."
+        )
+    return lines
+
+
+def patients_in_words(preview: Preview) -> Iterator[str]:
+    """Say whether the site would sit out, and whom its guards would cost the study."""
+    if isinstance(reason := preview.model, str):
+        yield f"As things are, this site would sit out: {reason}."
+    if gained := preview.patients_gained_by_trust():
+        yield gain_in_words(gained, counts_first=preview.study.counts_first)
+
+
+def differences_of(preview: Preview, site_folder: SiteFolder) -> list[Difference]:
+    """Return all that the ledger would refuse, or has: also beside studies yet to be answered."""
+    ledger, export = Ledger(site_folder.ledger), export_of(site_folder.settings())
+    fingerprint, fewest = preview.study.fingerprint, preview.policy.min_patients
+    planned = [each for each in _approved_sets(preview, site_folder) if not ledger.has(each[0])]
+    found = [
+        difference
+        for new in preview.patient_sets(export)
+        for difference in ledger.differences(new, fewest, planned=planned)
+    ]
+    decisions = ledger.decisions()
+    refused = decisions.open_among(decisions.refused.get(fingerprint, ()))
+    return found + [each for each in refused if each.export == export]
+
+
+def _approved_sets(preview: Preview, site_folder: SiteFolder) -> Iterator[tuple[PatientSet, str]]:
+    settings, export = site_folder.settings(), export_of(site_folder.settings())
+    answered = {each.study for each in Ledger(site_folder.ledger).history()}
+    for name, approval in site_folder.approvals().all().items():
+        is_waiting = not (approval.withdrawn or name in answered) and approval.export == export
+        if is_waiting and name != preview.study.fingerprint:
+            with suppress(DistSIError):
+                raw = file_source(settings.data)(text_columns(approval.scope.task))
+                other = Preview(preview.site, raw, approval.scope, preview.policy)
+                yield from ((s, f"{name} {_NOT_YET_ANSWERED}") for s in other.patient_sets(export))
+
+
+def differences_in_words(differences: Sequence[Difference]) -> list[str]:
+    """Explain each difference once, under the study that it is from."""
+    whole = {(each.origin, fold(each.words)) for each in differences if not each.in_a_part}
+    sentences = grouped(
+        (each.origin, _sentence(each))
+        for each in differences
+        if not (each.in_a_part and (each.origin, fold(each.words)) in whole)
+    )
+    lines = []
+    for origin, own in sentences.items():
+        lines += [f"Beside the study {origin}:", *(f"- {each}" for each in dict.fromkeys(own))]
+    return lines
+
+
+def _sentence(difference: Difference) -> str:
+    places = sorted({row.place + 1 for row in difference.rows if row.export == difference.export})
+    rows = listed(list(map(str, places)), _MOST_ROWS_NAMED)
+    return (
+        difference.words
+        + (", in a part of the split" if difference.in_a_part else "")
+        + (f" ({counted(len(places), 'row').split()[1]} {rows} of your table)" if places else "")
+        + "."
+    )
