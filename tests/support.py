@@ -24,13 +24,16 @@ from distsi_flower.protocol.released import as_compute
 from distsi_flower.report.methods_text import methods_paragraph
 from distsi_flower.results.study import record_of
 from distsi_flower.site.site import Site
-from distsi_flower.site.sums import query_of
+from distsi_flower.site.sums import SITE_FEATURES, query_of
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 FAMILIES = ["gaussian", "binomial", "poisson"]
 DISTSI = [sys.executable, "-m", "distsi_flower"]
 MARKER = "QZ7391X"
+OLD_FEATURES = [
+    f for f in SITE_FEATURES if not f.startswith("sum: ") and f not in ("compute", "key renewal")
+]
 NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
 
 
@@ -136,9 +139,24 @@ def converse(tables, policy=None, *, only_check=False, **keys):
     return rounds
 
 
+def as_release_0_2_0(answer):
+    """A site's way to answer, as one that cannot count first."""
+
+    def older(site, request):
+        if b"counts_first" in request:
+            refusal = {"kind": "refusal", "error": "FederationError", "reason": "It is malformed."}
+            return json.dumps(refusal | {"protocol": 2, "features": OLD_FEATURES}).encode()
+        reply = json.loads(answer(site, request))
+        return json.dumps(
+            reply | ({"features": OLD_FEATURES} if "features" in reply else {})
+        ).encode()
+
+    return older
+
+
 def shapes_of(request):
-    """The shapes of the sums that a request asks for, by query and then by name."""
-    return [query_of(request.plan, each).shapes() for each in as_compute(request).queries]
+    """The shapes of the sums that a request's masks hold, by query and then by name."""
+    return [query_of(request.plan, each).masked_shapes() for each in as_compute(request).queries]
 
 
 def methods_of(results):

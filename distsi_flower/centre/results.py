@@ -164,11 +164,12 @@ def knots(state: RunState) -> dict[str, list[float]]:
 
 def _fills(state: RunState) -> dict[str, float]:
     """Return the value that a missing cell counts as, in each column of numbers that has one."""
-    indicated = set(state.design.filled_columns())
+    design = state.design
+    filled = {*design.filled_columns(), *(e.column for e in design.rare if e.what == "missing")}
     return {
         term.column: _in_own_units(state, term.column, term.fill)
         for term in state.design.terms
-        if term.column in indicated and term.level is None
+        if term.column in filled and term.level is None
     }
 
 

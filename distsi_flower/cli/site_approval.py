@@ -14,7 +14,7 @@ from distsi_flower.data.sources import file_source, text_columns
 from distsi_flower.errors import DistSIError, site_log_advice
 from distsi_flower.federation.settings import SiteSettings
 from distsi_flower.phrases import counted, joined, percent, printable, quoted
-from distsi_flower.report.small_cells import gain_in_words
+from distsi_flower.report.procedure import gain_in_words
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.approvals import Approval
 from distsi_flower.site.deployed import export_of

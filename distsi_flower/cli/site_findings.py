@@ -7,8 +7,8 @@ from distsi_flower.centre.diagnostics import coding, tables, times
 from distsi_flower.data.sources import file_source, text_columns
 from distsi_flower.errors import DistSIError
 from distsi_flower.phrases import counted, grouped, listed
-from distsi_flower.report.small_cells import WHAT_SMALL_CELLS_SHOW, gain_in_words
-from distsi_flower.settings.policy import TO_AVOID_SMALL_CELLS
+from distsi_flower.protocol.approved_study import TO_AVOID_SMALL_CELLS
+from distsi_flower.report.procedure import WHAT_SMALL_CELLS_SHOW, gain_in_words
 from distsi_flower.site.deployed import export_of
 from distsi_flower.site.describe import describe
 from distsi_flower.site.differences import Difference

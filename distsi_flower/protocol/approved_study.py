@@ -24,6 +24,8 @@ from .versions import OPTIONAL_KEYS
 MASKING = "secure_sums"
 """A site lists this feature if it can mask its sums."""
 
+TO_AVOID_SMALL_CELLS = "Use `selection: joint` with `secure_sums: true`."
+
 _FINGERPRINT_DIGITS = 12
 
 # The keys of a task whose order means nothing.

@@ -6,12 +6,12 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 
 from distsi_flower.phrases import by_reason, counted, listed
+from distsi_flower.protocol.approved_study import TO_AVOID_SMALL_CELLS
 from distsi_flower.record import CheckReport, SiteCheck
-from distsi_flower.settings.policy import TO_AVOID_SMALL_CELLS
 
 from .built_terms import knots_text
 from .flow import MAX_SITES_LISTED, count_text
-from .small_cells import WHAT_SMALL_CELLS_SHOW, gain_in_words
+from .procedure import WHAT_SMALL_CELLS_SHOW, gain_in_words
 from .terminal import plain, text_table, warning_lines
 
 _MAX_COLUMNS = 6

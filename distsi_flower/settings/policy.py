@@ -6,8 +6,6 @@ from pydantic import Field, PositiveInt
 
 from .fields import Names, Settings, is_unused
 
-TO_AVOID_SMALL_CELLS = "Use `selection: joint` with `secure_sums: true`."
-
 
 class Policy(Settings):
     """A Policy limits what a site will send. `docs/privacy.md` gives the reason for each key."""

@@ -117,7 +117,8 @@ class Ledger:
             return []
         every = list(range(len(new.subsets)))
         unrecorded = [k for k in every if not self.has(new.cells_alone(new.subsets[k]))]
-        paths = set(self._sets.glob("*.npz")) - {ignoring and self._path(ignoring)}
+        own = filter(None, (new.description, ignoring))
+        paths = set(self._sets.glob("*.npz")).difference(map(self._path, own))
         found: list[Difference] = []
         for earlier, origin in chain(map(_load, sorted(paths)), planned):
             if subsets := every if earlier.summed else unrecorded:
@@ -126,6 +127,8 @@ class Ledger:
 
     def remember(self, new: PatientSet, study: str) -> None:
         """Record a set, before anything rests on it. A file that was cut is written anew."""
+        if new.summed and self.has(new.description):
+            self.remember(new.description, study)
         if zipfile.is_zipfile(self._path(new)):
             return
         about = {

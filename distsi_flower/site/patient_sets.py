@@ -114,6 +114,11 @@ class PatientSet:
         own = [parts == k for k in np.unique(parts)]
         return [np.ones(len(self.rows), dtype=bool), *(own if len(own) > 1 else ())]
 
+    @cached_property
+    def description(self) -> "PatientSet":
+        """This is the set as the describe round recorded it."""
+        return replace(self, summed=None)
+
     def cells_alone(self, rows: Mask) -> "PatientSet":
         """Return these rows as a set with nothing summed, as release 0.2.0 recorded a part."""
         own = self.rows[rows], self.patients[rows], self.columns, self.cells[:, rows]

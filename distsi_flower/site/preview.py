@@ -7,7 +7,7 @@ from functools import cached_property
 from distsi_flower.data.raw import RawTable
 from distsi_flower.errors import InputError
 from distsi_flower.protocol.approved_study import ApprovedStudy
-from distsi_flower.protocol.plan import MAX_JOINT_TERMS, Plan, Role
+from distsi_flower.protocol.plan import Plan, Role
 from distsi_flower.settings.policy import Policy
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Indices
@@ -99,7 +99,7 @@ class Preview:
         if not (study.sites_select or self.keeps_all):
             terms = own_terms(cohort, known_knots(study.task), with_references=False)
         plan = study.plan(
-            terms[:MAX_JOINT_TERMS],
+            terms,
             {},
             is_narrowed=False,
             may_skip_split=False,

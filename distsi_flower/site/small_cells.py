@@ -12,6 +12,7 @@ import numpy as np
 
 from distsi_flower.errors import InputError
 from distsi_flower.phrases import counted
+from distsi_flower.protocol.approved_study import TO_AVOID_SMALL_CELLS
 from distsi_flower.protocol.cells import (
     MORE_THAN_TWO,
     PATIENTS,
@@ -24,14 +25,16 @@ from distsi_flower.protocol.cells import (
     fewest_in_a_cell,
     is_of_levels,
 )
-from distsi_flower.protocol.plan import MAX_JOINT_TERMS, Role
-from distsi_flower.settings.policy import TO_AVOID_SMALL_CELLS
+from distsi_flower.protocol.plan import Role
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Indices
 
 from .cells import CellCounter
 from .cohort import Cohort
 from .own_terms import Knots, own_levels
+
+# The work on pairs is square in the columns, and a model has few of so many.
+_MAX_PAIRED = 500
 
 _IN_A_PART: dict[Role, str] = {
     "selecting": " among the rows that select",
@@ -85,8 +88,7 @@ class _Cells:
             for cell in np.flatnonzero(np.any((counts > 0) & (counts < fewest), axis=1)).tolist():
                 if name := self._minority(counter, table, cell):
                     yield name, _size(counts[cell], fewest)
-        # Pairs are square in the columns, and a model has few of so many.
-        if len(layout.columns) <= MAX_JOINT_TERMS:
+        if len(layout.columns) <= _MAX_PAIRED:
             yield from self._small_pairs(counter)
 
     def _small_pairs(self, counter: CellCounter) -> Iterator[tuple[str, str]]:

@@ -56,17 +56,16 @@ def test_under_secure_sums_a_sites_rows_are_unknown_and_never_zero(tmp_path):
         assert "from 509 rows at 3 sites" in view
         assert "Incomplete 5 Rows used at 3 sites 509" in view
         assert "the centre saw only totals" in view
-        assert "I² is" not in view
     for view in (summary, page):
         assert re.search(r"a no - - \S+ b yes \d+ 0 \S+ c yes 195 5", view)
         assert "the rows that each site used are unknown" in view
-    assert "There is no table of characteristics" in page
+    assert "no site has a column of its own" in page
     assert "pairwise random masks" in page
     assert "profile likelihood" not in page
-    assert not (tmp_path / "site_estimates.csv").exists()
+    assert set(pd.read_csv(tmp_path / "site_estimates.csv")["site"]) <= set("bcd")
     stored = json.loads((tmp_path / "results.json").read_text())
     assert [site["rows"] for site in stored["sites"]] == [0, None, None, None]
-    assert stored["totals"] == {"rows": 509, "patients": 509, "events": None}
+    assert [stored["totals"][key] for key in ("rows", "patients", "events")] == [509, 509, None]
     np.testing.assert_equal(load_results(tmp_path).sites["rows"].to_numpy(), [0, *[np.nan] * 3])
 
 
@@ -111,8 +110,10 @@ def test_small_sites_are_led_to_joint_selection_and_then_to_secure_sums(distsi, 
     )
 
 
-@pytest.mark.parametrize(("is_secure", "kind"), [("false", "summaries"), ("true", "masked")])
-def test_a_site_can_try_a_joint_study(distsi, tmp_path, is_secure, kind):
+@pytest.mark.parametrize(
+    ("is_secure", "kinds"), [("false", {"selection", "summaries"}), ("true", {"masked"})]
+)
+def test_a_site_can_try_a_joint_study(distsi, tmp_path, is_secure, kinds):
     hospitals("binomial")["c"].to_csv(tmp_path / "c.csv", index=False)
     (tmp_path / "study.yaml").write_text(
         "{outcome: y, family: binomial, sites: [a, b, c], selection: joint, "
@@ -121,7 +122,7 @@ def test_a_site_can_try_a_joint_study(distsi, tmp_path, is_secure, kind):
     options = "--data", tmp_path / "c.csv", "--dir", tmp_path / "not-joined"
     code, out, _ = distsi("site", "try", tmp_path / "study.yaml", *options)
     assert code == 0
-    assert set(re.findall(r'"kind": "(\w+)"', out)) == {"description", "selection", kind}
+    assert set(re.findall(r'"kind": "(\w+)"', out)) == {"description", *kinds}
 
 
 def test_check_lists_none_of_many_sites_that_described_nothing(distsi, tmp_path):

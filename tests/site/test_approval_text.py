@@ -1,6 +1,7 @@
 """What a data manager reads: it lists all that is sent, and no name can write a line of it."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from distsi_flower.federation.settings import SiteSettings
 from distsi_flower.protocol.messages import REPLIES, Describe, Masked, Selection
 from distsi_flower.protocol.released import contents_of
 from distsi_flower.settings.model_keys import Task
+from distsi_flower.settings.policy import Policy
 from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder
 from distsi_flower.site.sums import sum_named
@@ -36,7 +38,8 @@ ALWAYS_SAID = {
     "notices": "TableDescription.notices",
 }
 SAID_IF_POSSIBLE = {
-    "left patients out": "Selection.masked Selection.left_out_for Selection.has_left_rows_out",
+    "left patients out": "Selection.masked Selection.left_out_for Selection.has_left_rows_out "
+    "Description.enrolment",
     "predicts the outcome perfectly": "PartSummaryMessage.decided Masked.decided",
     "rows, patients and events": "Masked.counts",
     "Pearson statistic": "PartSummaryMessage.pearson Masked.pearson",
@@ -50,7 +53,11 @@ SAID_IF_SENT = {
     "Coarse quantiles": "TableDescription.quantiles TableDescription.rough_medians "
     "TableDescription.skewed_splines",
     "size of the penalty": "Tuned.multiplier",
-    "Public keys": "Selection.run_key Masked.next_key",
+    "Public keys": "Selection.run_key Masked.next_key Enrolment.run_key",
+    "Exact counts, in a mask": "Masked.flow Masked.failed Masked.missing Masked.outcome "
+    "Masked.cells Masked.crossed Masked.apart Masked.withholding Masked.withheld",
+    "and of its squares": "Masked.columns",
+    "your own estimate": "Masked.unmasked",
     "rows in each part": "Selection.rows Selection.withheld Selection.has_moved_rows",
     "most terms": "Selection.max_terms",
     "mean and standard deviation": "MomentsReply.columns",
@@ -98,6 +105,8 @@ def fields_sent(site, rounds):
         sums = {"moments": reply.moments} if getattr(reply, "moments", None) else {}
         if isinstance(reply, Selection) and reply.selects:
             yield "Selection.terms"  # Even if it chose none.
+        elif getattr(reply, "enrolment", None):
+            yield "Enrolment.run_key"
         elif isinstance(reply, Masked):
             for name, shapes in shapes_of(request)[0].items():
                 fields = shapes["parts"]["whole"] if name == "likelihood" else shapes
@@ -122,22 +131,33 @@ JOINT, SECURE = {"selection": "joint"}, {"selection": "joint", "secure_sums": Tr
         {"family": "binomial", "method": "robust", **ROLES},
         {"family": "gaussian", **JOINT},
         {"family": "binomial", **SECURE},
+        {"family": "binomial", **SECURE, "policy": {"trust_secure_sums": True}},
         SURVIVAL,
         {"family": "cox", "time": "stop", "exclude": ["start", "dose"], **SECURE},
     ],
 )
 def test_the_text_lists_every_number_that_a_run_sends_and_no_other(keys):
+    keys, always = dict(keys), ALWAYS_SAID
+    policy = Policy(**keys.pop("policy", {}))
+    if policy.trust_secure_sums:
+        always = {
+            phrase: own for phrase, own in always.items() if not re.search("count|rows", phrase)
+        }
+        always["name of each level"] = "TableDescription.levels TableDescription.has_enough_rows"
+        always["No count"] = "TableDescription.keeps_counts"
     is_cox = keys["family"] == "cox"
     tables = with_start_stop(hospitals("binomial")) if is_cox else hospitals(keys["family"])
-    rounds, study = converse(tables, **keys), Study(outcome="y", sites=list(tables), **keys)
-    phrases = ALWAYS_SAID | SAID_IF_POSSIBLE | SAID_IF_SENT
+    rounds, study = converse(tables, policy, **keys), Study(outcome="y", sites=list(tables), **keys)
+    phrases = always | SAID_IF_POSSIBLE | SAID_IF_SENT
     phrase_of = {field: phrase for phrase in phrases for field in phrases[phrase].split()}
     for site in tables:
-        text = " ".join(numbers_sent(study, site, SiteSettings(data=Path("table.csv"))))
+        text = " ".join(
+            numbers_sent(study, site, SiteSettings(data=Path("table.csv"), policy=policy))
+        )
         sent = set(fields_sent(site, rounds))
         assert sent <= phrase_of.keys(), "Word the new field for the data manager, and above."
         due = {phrase_of[field] for field in sent}
-        assert {phrase for phrase in due | ALWAYS_SAID.keys() if phrase not in text} == set(), site
+        assert {phrase for phrase in due | always.keys() if phrase not in text} == set(), site
         assert {phrase for phrase in SAID_IF_SENT if phrase in text} <= due, site
 
 

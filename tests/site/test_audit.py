@@ -23,12 +23,12 @@ ANSWERING = {
     "data.reading": "builder header long_codes note_rows numerals recoding stored summary_rows",
     "federation": "certificates settings",
     "flower": "envelope run_config",
-    "protocol": "approved_study description messages peers plan record released summaries sums "
-    "totals versions",
+    "protocol": "approved_study cells description messages peers plan record released summaries "
+    "sums totals versions",
     "settings": "fields files loading model_keys policy term_keys",
-    "site": "approvals censoring coding cohort deployed derived describe design disclosure "
-    "exclusions folder isolation ledger log masking model oversight peer_sets reasons run_keys "
-    "site split survival",
+    "site": "approvals cells censoring coding cohort deployed derived describe design differences "
+    "disclosure exclusions folder isolation ledger log masking model oversight own_terms "
+    "patient_sets peer_sets reasons run_keys site small_cells split survival",
     "site.sums": "base guards likelihood",
     "stats": "arrays bases cox design_matrix expansion families fit glm lasso linalg newton "
     "penalty risk_sets sample separation threads",
@@ -37,7 +37,10 @@ FOR_TEXT_FILES = {"data.reading": "delimited layout"}
 FOR_OTHER_FILES = {"data.reading": "frames typed workbook"}
 FOR_EACH_WORKBOOK = {"data.reading": "xlsx xls ods"}
 FOR_EACH_SUM = {
+    "counts": {"site.sums": "own_fit sandwich", "stats": "estimates influence"},
     "moments": {},
+    "powers": {"site.sums": "moments"},
+    "own_fit": {"site.sums": "sandwich", "stats": "estimates influence"},
     "windows": {"site.sums": "event", "stats": "estimates window_path"},
     "influences": {"site.sums": "event", "stats": "estimates influence window_path"},
     "score_squares": {"stats": "influence"},

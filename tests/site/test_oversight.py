@@ -328,7 +328,7 @@ def test_a_config_from_before_answers_as_before_with_a_notice(federation):
     federation.set_approval("")
     assert "Put `approval: required`" in check_folder(federation.folders["a"])[0]
     assert federation.run() != federation.run(exclude=[])
-    assert len(list((federation.folders["a"].ledger / "sets").iterdir())) == 6
+    assert len(list((federation.folders["a"].ledger / "sets").iterdir())) == 4
 
 
 def test_approval_says_what_is_used_and_sent_and_takes_the_centres_settings(federation):
@@ -407,19 +407,19 @@ def test_the_ledger_is_private_and_a_site_that_cannot_use_it_sends_nothing(feder
 
 def test_two_answers_at_once_cannot_both_pass_the_ledger(federation, monkeypatch):
     federation.set_approval("  approval: none\n")
-    both_checked, near_to = threading.Barrier(2), Ledger.near_to
+    both_checked, differences = threading.Barrier(2), Ledger.differences
 
-    def check_and_wait_for_the_other(*arguments):
-        origin = near_to(*arguments)
+    def check_and_wait_for_the_other(*arguments, **keys):
+        found = differences(*arguments, **keys)
         with suppress(threading.BrokenBarrierError):
             both_checked.wait(0.5)
-        return origin
+        return found
 
     def answer(run, exclude):
         request = Describe(task=Study(**PLAIN | {"exclude": exclude}).task)
         return json.loads(answer_as_deployed(federation.folders["a"], "a", run, request.encode()))
 
-    monkeypatch.setattr(Ledger, "near_to", check_and_wait_for_the_other)
+    monkeypatch.setattr(Ledger, "differences", check_and_wait_for_the_other)
     with ThreadPoolExecutor(2) as pool:
         replies = sorted(pool.map(answer, (1, 2), (["bmi"], [])), key=lambda reply: reply["kind"])
     assert [reply["kind"] for reply in replies] == ["description", "refusal"]

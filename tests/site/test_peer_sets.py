@@ -83,7 +83,7 @@ class Federation:
             replies = {name: site.answer(request) for name, site in others.items()}
             replies[own] = answer_as_deployed(self.folder, own, self.runs, request)
             self.stamp = json.loads(replies[own])["stamp"]
-            if b'"masked"' in replies[own] and self.request.kind == "statistics":
+            if b'"masked"' in replies[own] and b'"likelihood"' in request:
                 return ""
             try:
                 coordinator.receive(replies)

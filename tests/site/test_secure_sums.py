@@ -24,7 +24,17 @@ from distsi_flower.settings.policy import Policy
 from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder
 from distsi_flower.site.site import Site
-from support import FAMILIES, NUMBERS, converse, distance, fit, hospitals, shapes_of
+from support import (
+    FAMILIES,
+    NUMBERS,
+    as_release_0_2_0,
+    converse,
+    distance,
+    fit,
+    hospitals,
+    shapes_of,
+    warned,
+)
 
 SECURE = {"selection": "joint", "secure_sums": True}
 TRUST = {"trust_secure_sums": True}
@@ -92,17 +102,18 @@ def test_a_sum_that_does_not_fit_is_an_error(unit, cause):
 def test_no_strict_subset_of_the_masked_replies_adds_up_to_its_true_sum():
     tables = hospitals(rows=FIVE)
     plain, masked = converse(tables, selection="joint"), converse(tables, **SECURE)
-    for (_, truths), (request, replies) in zip(plain[2:], masked[2:], strict=True):
-        contents = {s: contents_of(REPLIES.validate_json(truths[s]), request) for s in tables}
-        true = {s: [*flattened(contents[s], shapes_of(request)), 1] for s in tables}
-        count = len(true["a"])
+    for (asked, truths), (request, replies) in zip(plain[2:], masked[2:], strict=True):
+        contents = {s: contents_of(REPLIES.validate_json(truths[s]), asked) for s in tables}
+        true = {s: flattened(contents[s], shapes_of(asked)) for s in tables}
+        count = size_of(shapes_of(request)) + 1
         sent = {s: totals.from_text(json.loads(replies[s])["numbers"], count) for s in tables}
         # The plain replies leave the count of patients out, and it is the one number that differs.
         for size in range(1, 6):
             for subset in combinations(tables, size):
                 summed = totals.to_numbers(sum(sent[site] for site in subset), count)
-                matches = np.isclose(summed, np.sum([true[site] for site in subset], axis=0))
-                assert matches.sum() >= count - 1 if size == 5 else np.abs(summed).min() > 1e60
+                expected = np.sum([true[site] for site in subset], axis=0)
+                misses = ~np.isclose(summed[: len(expected)], expected)
+                assert misses.sum() <= 1 if size == 5 else np.abs(summed).min() > 1e60
 
 
 def test_after_the_describe_round_a_site_sends_no_number_outside_a_mask():
@@ -121,7 +132,7 @@ def test_after_the_describe_round_a_site_sends_no_number_outside_a_mask():
 
 def test_a_secure_selection_cannot_be_made_to_carry_a_sum():
     tables = hospitals()
-    select = converse(tables, **SECURE)[1][0].model_copy(update={"asks_for_moments": True})
+    select = Select(plan=converse(tables, **SECURE)[1][0].plan, asks_for_moments=True)
     reply = json.loads(Site("a", frame_source(tables["a"])).answer(select.encode()))
     assert (reply["kind"], "cannot be masked" in reply["reason"]) == ("refusal", True)
 
@@ -208,19 +219,35 @@ def test_only_a_site_that_trusts_the_sum_waives_its_guards_and_only_within_it():
     assert fit(tables, "binomial", **SECURE).nobs == 1019
     assert fit(tables, "binomial", selection="joint", policy=TRUST).nobs == 1019
     trusting = fit(tables, "binomial", **SECURE, policy=TRUST)
-    assert trusting.nobs == 1031
-    assert "a rare value of 'ward'" in "".join(trusting.warnings)
-    tables["b"] = tables["b"][1:]
+    assert trusting.nobs == 1032
+    tables["b"].loc[0, "ward"] = "north"
     unguarded = fit(tables, "binomial", selection="joint", policy=open_policy)
     assert distance(trusting.table, unguarded.table, NUMBERS) < 1e-6
 
 
-def test_trust_changes_nothing_in_the_describe_round():
-    guarded, trusting = (
-        converse(awkward(), Policy(**policy), family="binomial", **SECURE)[0][1]
-        for policy in ({}, TRUST)
+def test_beside_an_older_site_the_rounds_and_numbers_are_the_old_ones_with_a_notice():
+    tables = awkward()
+    sites = {name: Site(name, frame_source(t), Policy(**TRUST)) for name, t in tables.items()}
+    kinds = []
+
+    def answer(site, request):
+        kinds.extend([json.loads(request)["kind"]] * (site == "a"))
+        return sites[site].answer(request)
+
+    def mixed(site, request):
+        return (as_release_0_2_0(answer) if site == "c" else answer)(site, request)
+
+    results = results_of(
+        run(Coordinator(study_of(tables, family="binomial"), tuple(tables)), mixed).record
     )
-    assert guarded == trusting
+    assert kinds[:4] == ["describe", "describe", "select", "statistics"]
+    assert "the release at 'c' is too old" in warned(results, "did not count")
+    assert "a rare value of 'ward'" in "".join(results.warnings)
+    tables["b"] = tables["b"][1:]
+    unguarded = fit(
+        tables, "binomial", selection="joint", policy={"min_patients": 1, "rows_per_term": 0}
+    )
+    assert (results.nobs, distance(results.table, unguarded.table, NUMBERS) < 1e-6) == (1031, True)
 
 
 def test_a_guard_that_fires_after_the_first_sums_ends_the_run():
@@ -354,12 +381,14 @@ def test_beside_a_site_that_cannot_renew_keys_each_signs_one_key_as_it_expects(f
 
     results = results_of(run(Coordinator(study_of("abc"), tuple("abc")), answer).record)
     assert distance(results.table, fit(hospitals(rows=FIVE[:3]), selection="joint").table) < 1e-6
-    assert not list(folders["a"].ledger.rglob("*.key"))
+    # The key for the counts, which never came, has masked nothing.
+    assert len(list(folders["a"].ledger.rglob("*.key"))) == 1
 
 
 def test_a_mask_is_never_used_again_on_other_data(folders, tmp_path):
     request = run(Coordinator(study_of("abc"), tuple("abc")), deployed(folders), rounds=2).request
     assert b'"masked"' in deployed(folders)("a", request.encode())
     file = tmp_path / "a.csv"
-    file.write_text("".join(file.read_text().splitlines(keepends=True)[:-5]))
+    file.write_text("".join(file.read_text().splitlines(keepends=True)[:-60]))
+    folders["a"].approvals().approve(study_of("abc").scope)
     assert "no key for this run" in reason(deployed(folders, run_id=2)("a", request.encode()))
