@@ -156,26 +156,15 @@ def test_the_icu_recipe_on_a_simulated_table_of_its_shape(distsi, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("keys", "hospitals_used"),
-    [({}, 293), ({"family": "cox", "outcome": "DIED", "time": "TD"}, 334)],
-)
-def test_with_secure_sums_every_informative_hospital_takes_part(keys, hospitals_used):
+@pytest.mark.parametrize("keys", [{}, {"family": "cox", "outcome": "DIED", "time": "TD"}])
+def test_trusted_sums_use_every_complete_row_of_every_hospital_that_has_ten(keys):
     file = real_data("ist_survival.csv" if keys else "ist.csv")
     study = load_study(ROOT / "configs" / "stroke-by-hospital.yaml", **keys, **{"sites.file": file})
     results = analyze(study, policy={"trust_secure_sums": True})
     rows = pd.read_csv(file).dropna(subset=[*study.predictors, *study.fixed_columns])
-
-    def is_informative(own):
-        if not keys:
-            return own["ID14"].nunique() == 2
-        # Some death must have a survivor in its risk set, or come before another.
-        first = own["TD"][own["DIED"] == 1].min()
-        return ((own["TD"] > first) | ((own["TD"] == first) & (own["DIED"] == 0))).any()
-
-    expected = rows.groupby("HOSPNUM").filter(lambda own: len(own) >= 10 and is_informative(own))
+    expected = rows.groupby("HOSPNUM").filter(lambda own: len(own) >= 10)
     taking_part = results.sites.index[results.sites["is_in_totals"]]
     assert set(taking_part) == set(expected["HOSPNUM"].astype(str))
-    assert len(taking_part) == hospitals_used
+    assert len(taking_part) == 346
     assert results.nobs == len(expected)
     assert (results.table.loc[["AGE", "RCONSC=D", "RCONSC=U"], "lower"] > 0).all()

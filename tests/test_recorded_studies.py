@@ -25,7 +25,15 @@ from distsi_flower.record import MISLABELLED
 from distsi_flower.results.study import record_of, results_of
 from distsi_flower.site.site import Site
 from record_studies import SOUND_STUDIES, SUPERSEDED_STUDIES
-from support import DISTSI, FAMILIES, NUMBERS, ROOT, as_release_0_2_0, distance, write_recorded_study
+from support import (
+    DISTSI,
+    FAMILIES,
+    NUMBERS,
+    ROOT,
+    as_release_0_2_0,
+    distance,
+    write_recorded_study,
+)
 
 RECORDED = ROOT / "tests" / "stored" / "recorded"
 STORED = RECORDED.with_name("studies-1")

@@ -121,6 +121,15 @@ class TestAStoredFederation:
         expected = load_results(STORED.with_name("studies-1") / same_study)
         assert distance(load_results(f"{name}-results").table, expected.table, NUMBERS) < 1e-6
 
+    def test_a_new_secure_run_counts_first_under_the_old_approvals_and_ledger(self, distsi):
+        shutil.rmtree("secure-exchange")
+        outcome = carry_on(distsi, "secure", "abcd", "--restart")
+        assert outcome.code == 0, outcome.err
+        results = load_results("secure-results")
+        expected = load_results(STORED.with_name("studies-1") / "secure-logistic")
+        assert distance(results.table, expected.table, NUMBERS) < 1e-6
+        assert results.characteristics.loc[("(overall)", "arm"), "count"].sum() == 440
+
     def test_its_approvals_are_listed_and_can_be_withdrawn(self, distsi):
         fingerprints = [load_study(f"{name}.yaml").scope.fingerprint for name in HALF_DONE_STUDIES]
         assert sorted(SiteFolder(Path("c")).approvals().all()) == sorted(fingerprints)

@@ -25,6 +25,10 @@ SITES = ["leeds", "york", "bath", "hull", "ely"]
 PROXIED, BY_HAND = "leeds", "ely"
 TABLES = dict(zip(SITES, hospitals(rows=(260, 320, 400, 180, 220)).values(), strict=True))
 KEYS = {"outcome": "y", "family": "gaussian", "selection": "joint", "secure_sums": True}
+KEYS["always_include"] = ["ward"]
+for _table in TABLES.values():
+    # Too rare for any site to name, but enough in all for a term.
+    _table.loc[:1, "ward"] = "annex"
 STUDY = yaml.safe_dump(KEYS | {"sites": SITES})
 
 CENTRE = "centre.example.org"
@@ -81,7 +85,9 @@ def join(centre, site, machine):
 
 
 def configure(site, machine, peers):
-    with (machine.home / "site" / "site.yaml").open("a") as config:
+    path = machine.home / "site" / "site.yaml"
+    path.write_text(path.read_text().replace("secure_sums: false", "secure_sums: true"))
+    with path.open("a") as config:
         config.write(yaml.safe_dump({"peers": peers}))
         if site == PROXIED:
             config.write(PROXY_KEYS)
@@ -163,8 +169,10 @@ def test_five_sites_sum_securely_to_the_local_result_though_one_crashes(network)
     console(network, PROXIED).crash()
     network.machines[PROXIED].start_unit("distsi-site")
     assert f"No reply from {PROXIED!r}" in ends_with(running, 0)
-    results = centre.service_home / "results"
-    assert distance(load_results(results).table, analyze(TABLES, **KEYS).table, NUMBERS) < 1e-9
+    results = load_results(centre.service_home / "results")
+    local = analyze(TABLES, policy={"trust_secure_sums": True}, **KEYS)
+    assert distance(results.table, local.table, NUMBERS) < 1e-9
+    assert (results.nobs, "ward=(other)" in results.table.index) == (1380, True)
 
 
 def test_the_proxy_carried_only_tls_to_the_centre_and_its_password_is_nowhere_else(network):

@@ -27,7 +27,8 @@ from distsi_flower.engines.files.message_file import MessageFile
 from distsi_flower.engines.job import Job
 from distsi_flower.federation import certificates
 from distsi_flower.federation.centre_folder import CentreFolder
-from support import NUMBERS, converse, distance, fit, hospitals
+from distsi_flower.site.site import Site
+from support import NUMBERS, as_release_0_2_0, converse, distance, fit, hospitals
 
 WAITING = 4
 EXCHANGE = Path("exchange")
@@ -153,6 +154,33 @@ def test_a_study_equals_the_local_engine_and_replays(distsi, family, keys):
     assert all(file.body == recorded[file.round - 1].encode() for file in sent)
     assert distsi("replay", "out", "--out", "again").code == 0
     pd.testing.assert_frame_equal(load_results("again").table, results.table)
+
+
+def test_trusted_sums_with_a_rare_level_equal_the_local_engine(distsi):
+    consortium = Consortium(distsi, approve=False, always_include=["ward"], **SECURE)
+    for site, table in consortium.tables.items():
+        table.loc[:3, "ward"] = [f"annex {site}{k % 2}" for k in range(4)]
+        table.to_csv(f"{site}.csv", index=False)
+        config = Path(site, "site.yaml")
+        config.write_text(config.read_text().replace("secure_sums: false", "secure_sums: true"))
+        consortium.approve(site)
+    assert "gives its counts only in a run" in consortium.finish(command="check").out
+    consortium.finish()
+    consortium.keys["policy"] = {"trust_secure_sums": True}
+    results = consortium.assert_as_local()
+    assert (results.nobs, results.rounds, "ward=(other)" in results.table.index) == (980, 4, True)
+
+
+def test_a_request_that_is_too_new_for_a_site_is_followed_by_an_older_one(distsi, monkeypatch):
+    consortium, answer = Consortium(distsi, **SECURE), Site.answer
+    older = as_release_0_2_0(answer)
+    monkeypatch.setattr(Site, "answer", lambda s, r: (older if s.name == "b" else answer)(s, r))
+    consortium.centre()
+    consortium.reply("a", "c")
+    shutil.copy(consortium.answer("b")[1], EXCHANGE)
+    consortium.finish()
+    monkeypatch.setattr(Site, "answer", answer)
+    assert "the release at 'b' is too old" in "".join(consortium.assert_as_local().warnings)
 
 
 @pytest.mark.slow

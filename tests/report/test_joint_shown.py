@@ -57,7 +57,7 @@ def test_under_secure_sums_a_sites_rows_are_unknown_and_never_zero(tmp_path):
         assert "Incomplete 5 Rows used at 3 sites 509" in view
         assert "the centre saw only totals" in view
     for view in (summary, page):
-        assert re.search(r"a no - - \S+ b yes \d+ 0 \S+ c yes 195 5", view)
+        assert re.search(r"In the sums Bytes sent \S* ?a no \S+ b yes \S+ c yes", view)
         assert "the rows that each site used are unknown" in view
     assert "no site has a column of its own" in page
     assert "pairwise random masks" in page

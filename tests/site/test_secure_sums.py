@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from distsi_flower import FederationError, InputError, Study
+from distsi_flower import FederationError, InputError, Study, load_results
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.centre.transcript import file_sink, read_transcript
 from distsi_flower.data.sources import frame_source
+from distsi_flower.engines.replay import replay
 from distsi_flower.federation import certificates
 from distsi_flower.protocol import totals
 from distsi_flower.protocol.messages import REPLIES, Select
@@ -27,6 +28,7 @@ from distsi_flower.site.site import Site
 from support import (
     FAMILIES,
     NUMBERS,
+    ROOT,
     as_release_0_2_0,
     converse,
     distance,
@@ -392,3 +394,24 @@ def test_a_mask_is_never_used_again_on_other_data(folders, tmp_path):
     file.write_text("".join(file.read_text().splitlines(keepends=True)[:-60]))
     folders["a"].approvals().approve(study_of("abc").scope)
     assert "no key for this run" in reason(deployed(folders, run_id=2)("a", request.encode()))
+
+
+def test_a_run_from_an_earlier_release_resumes_into_a_transcript_that_replays(tmp_path):
+    stored = ROOT / "tests" / "stored" / "studies-1" / "secure-logistic"
+    earlier = read_transcript(stored)
+    sink = file_sink(tmp_path / "transcript.jsonl")
+    Coordinator(earlier.study, earlier.sites, transcript=sink).catch_up(earlier)
+    results = results_of(replay(tmp_path))
+    assert distance(results.table, load_results(stored).table, NUMBERS) < 1e-6
+    assert "began under an earlier release" in warned(results, "did not count")
+
+
+def test_a_study_at_which_a_site_sits_out_of_the_counts_can_be_run_again(folders, tmp_path):
+    for site, folder in folders.items():
+        folder.config.write_text(re.sub("(?m)^peers: .*", "", folder.config.read_text()))
+        if site == "d":
+            hospitals(rows=[12])["a"].to_csv(tmp_path / "d.csv", index=False)
+    # Site d sits out at the counts, so the others count again, and then sum, without it.
+    for run_id in (1, 2):
+        record = run(Coordinator(study_of("abcd"), tuple("abcd")), deployed(folders, run_id)).record
+        assert [site.takes_part for site in record.sites] == [True, True, True, False]
