@@ -179,8 +179,8 @@ class SiteRecord(BaseModel):
     `rows_selecting` chose terms. A Cox model has the `events` among the rows offered. A count is
     None if it is under `min_patients`, or unknown.
 
-    Where the sums were masked, a site that took part `is_in_totals`, and its `rows` are unknown. It
-    may have used more than it offered, since only its description was guarded.
+    Where the sums were masked, a site that took part `is_in_totals`, and its `rows` are unknown. If
+    it trusts the masks, so are its other counts.
     """
 
     name: str

@@ -68,7 +68,7 @@ def agree_on_columns(state: RunState, *, will_sum: bool = True) -> Rounds[None]:
         study, columns, taking_part, may_be_local=active.all_have(LOCAL_SPLINES)
     )
     plan = state.plan  # It refuses too many terms.
-    if not state.counts_first:
+    if not (state.counts_first and will_sum):
         state.warnings += tables.warn_of_levels(design)
     state.warnings += tables.warn_of_long_tails(study, design, taking_part)
     if study.keeps_incomplete:

@@ -23,19 +23,19 @@ def check_study(state: RunState, rehearses: bool, may_count: bool) -> Rounds[Che
     outlooks: dict[str, Outlook] = {}
     try:
         yield from agree_on_columns(state, will_sum=may_count)
-        if state.counts_first and may_count:
-            yield from count_first(state)
-        elif rehearses and state.sites.all_have(REHEARSAL):
+        if rehearses and state.sites.all_have(REHEARSAL):
             if (tuner := state.study.penalty.tuning_site) in state.sites.names:
                 state.sites.excuse(tuner, "it only chooses the penalty")
             outlooks = yield from state.sites.ask(Rehearse(plan=(plan := state.plan)), Outlook)
             if plan.sites_select and not any(each.selects for each in outlooks.values()):
                 require_no_selection(state)
+        if state.counts_first and may_count:
+            yield from count_first(state)
     except InputError as problem:
         if not state.descriptions:
             raise
         return _report(state, outlooks, state.explained(str(problem)))
-    rare = {column for own in _rare_columns(state, outlooks).values() for column in own}
+    rare = {column for each in outlooks.values() for column in each.rare}
     state.warnings += warn_of_constants(state, rare)
     return _report(state, outlooks, None)
 
@@ -98,15 +98,11 @@ def _in_words(state: RunState, site: str, outlook: Outlook) -> Iterator[str]:
         )
 
 
-def _rare_columns(state: RunState, outlooks: Mapping[str, Outlook]) -> dict[str, tuple[str, ...]]:
-    enrolled = {site: e.masked + e.left_out_for for site, e in state.enrolments.items()}
-    return enrolled | {site: each.rare for site, each in outlooks.items()}
-
-
 def _warn_of_rare_values(state: RunState, outlooks: Mapping[str, Outlook]) -> list[str]:
-    rare = _rare_columns(state, outlooks)
     by_site = {
-        s: rare.get(s, ()) for s, d in state.descriptions.items() if "rare_values" in d.notices
+        site: outlooks[site].rare if site in outlooks else ()
+        for site, each in state.descriptions.items()
+        if "rare_values" in each.notices
     }
     if not by_site:
         return []

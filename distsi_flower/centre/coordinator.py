@@ -43,7 +43,8 @@ class Coordinator:
     While `request` is not None, carry it to the `sites` and pass their replies to `receive`. Then
     `record` has the results. With `only_check` it stops before any fitting, with a report. That
     takes a rehearsal after the describe rounds, unless the caller wants the design alone. A check
-    that `may_count` takes any masked counts in its place, which no ledger would forget.
+    that `may_count` takes any masked counts too. A deployed site's ledger would hold them against
+    a later run, so that is for the user's own files.
     """
 
     request: Request | None

@@ -8,7 +8,8 @@ from distsi_flower.errors import InputError
 from distsi_flower.methods import counting
 from distsi_flower.phrases import counted
 from distsi_flower.protocol.cells import MORE_THAN_TWO, CellLayout, CountsReply
-from distsi_flower.protocol.messages import Rounds, Selection
+from distsi_flower.protocol.messages import Rounds, Selection, too_many_terms
+from distsi_flower.protocol.plan import Plan
 from distsi_flower.record import CountedRows, ExcludedRows, TotalsRecord
 from distsi_flower.report.rare_terms import warn_of_rare_terms
 
@@ -20,15 +21,12 @@ from .sums import SiteWithdrew, ask_for_sums
 def count_first(state: RunState) -> Rounds[None]:
     """Have the sites count, and merge or leave out each term that rests on too few patients."""
     study, described = state.study, state.design
-    state.enrolled = {
-        site: Selection(terms=(), rows={}, withheld=(), max_terms=None, **dict(enrolment))
-        for site, enrolment in state.enrolments.items()
-    }
     descriptions = {site: state.descriptions[site] for site in state.sites.names}
     columns = columns_to_count(study, described, descriptions)
     query = counting.query(state.plan, columns)
+    _enrol(state, query.plan)
     while True:
-        # A site that does not trust the masks may sit out here, and the others then count again.
+        # A site that guards its own sums may yet sit out here, and the others then count again.
         with suppress(SiteWithdrew):
             (answers,) = yield from ask_for_sums(state, [query], may_lose_sites=True)
             break
@@ -55,6 +53,16 @@ def count_first(state: RunState) -> Rounds[None]:
             coding.constant_columns(design, descriptions) if study.intercept == "site" else []
         )
         state.constant_columns = [column for column in constant if column in flat]
+
+
+def _enrol(state: RunState, plan: Plan) -> None:
+    for site in state.sites.names:
+        own = state.enrolments[site]
+        state.enrolled[site] = Selection(terms=(), rows={}, withheld=(), **dict(own))
+        if own.sits_out and plan.has_intercept:
+            state.sites.excuse(site, own.sits_out)
+        elif own.max_terms is not None and own.max_terms < len(plan.terms):
+            state.sites.excuse(site, too_many_terms(own.max_terms, len(plan.terms)))
 
 
 def _check_outcome(state: RunState, totals: CountsReply, min_total: int) -> None:

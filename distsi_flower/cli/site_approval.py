@@ -271,7 +271,7 @@ def _description(study: Study, policy: Policy) -> Iterator[str]:
 def _selection(study: Study, *, selects: bool) -> Iterator[str]:
     yield "The names of the columns for which your policy left patients out, or changed a value."
     if study.secure_sums:
-        yield "Public keys for the masks, signed with this site's key."
+        yield "Public keys for the masks, signed with this site's key, and your policy's limits."
         return
     yield "The rows in each part of your table, and the most terms that your policy allows."
     if selects:

@@ -145,10 +145,14 @@ class Tuned(Answer):
 class Enrolment(ReplyRecord):
     """An Enrolment takes the place of a `Selection` where the counts come first.
 
-    `min_total` is the policy's. The other fields are those of a `Selection`.
+    `min_total` is the policy's. A site gives any reason that it `sits_out` of every model with an
+    intercept, since to withdraw later would spoil the masks. The other fields
+    are those of a `Selection`.
     """
 
     min_total: PositiveInt
+    sits_out: str
+    max_terms: NonNegativeInt | None
     masked: tuple[str, ...]
     left_out_for: tuple[str, ...]
     has_left_rows_out: bool
@@ -293,6 +297,11 @@ def decode(kinds: TypeAdapter[M], data: bytes, *, sender: str, receiver: str) ->
         raise malformed(sender, error) from None
     check_version(message.protocol, sender, receiver)
     return message
+
+
+def too_many_terms(most: int, terms: int) -> str:
+    """Word a site's reason for sitting out, which the centre may also find from its enrolment."""
+    return f"its policy allows {most} terms, and not {terms}"
 
 
 def malformed(sender: str, error: ValueError, within: str = "") -> FederationError:

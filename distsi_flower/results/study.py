@@ -107,8 +107,8 @@ class Results:
         """Each site, column and level has its `rows`, and `count` and `percent` or `mean` and `sd`.
 
         The site "(overall)" comes first, and pools those that gave the number. The level is empty
-        for a column of numbers. What a site withheld is NaN. It is empty if the centre saw only
-        totals.
+        for a column of numbers. What a site withheld is NaN. If the centre saw only totals, there
+        is no other site.
         """
         return characteristics_frame(self._record)
 
@@ -194,8 +194,7 @@ class Results:
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `results.json`, `coefficients.csv` and `report.html`.
 
-        Under `method: robust`, it also writes `site_estimates.csv`, unless the centre saw only
-        totals.
+        Under `method: robust`, it also writes `site_estimates.csv`, if any site gave its own.
 
         Parameters
         ----------

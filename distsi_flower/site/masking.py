@@ -36,7 +36,7 @@ from distsi_flower.spelling import fold
 
 from .cohort import Cohort
 from .describe import MAX_NAMED
-from .model import SiteModel
+from .model import SiteModel, reason_to_sit_out
 from .oversight import Oversight
 from .run_keys import Credentials, KeptKey, RunKeys
 
@@ -73,6 +73,10 @@ class Masking:
         occasion = f"{self.credentials.run}/{digest}" if self.credentials else ""
         return Enrolment(
             min_total=self.policy.min_total,
+            sits_out=reason_to_sit_out(cohort) if is_guarded else "",
+            max_terms=self.policy.max_terms(cohort.patients.count(cohort.rows))
+            if is_guarded
+            else None,
             masked=tuple(sorted(cohort.masked)[:MAX_NAMED]) if is_guarded else (),
             left_out_for=tuple(sorted(cohort.left_out_for)[:MAX_NAMED]),
             has_left_rows_out=cohort.has_left_rows_out,

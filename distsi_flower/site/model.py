@@ -9,7 +9,7 @@ import numpy as np
 
 from distsi_flower.errors import ConvergenceError
 from distsi_flower.phrases import quoted
-from distsi_flower.protocol.messages import Outlook, Selection, Tuned
+from distsi_flower.protocol.messages import Outlook, Selection, Tuned, too_many_terms
 from distsi_flower.protocol.plan import Plan, Role, Term
 from distsi_flower.protocol.sums import Query
 from distsi_flower.settings.model_keys import Penalty
@@ -197,7 +197,7 @@ class SiteModel:
         if self._cached_parts and self._cached_parts[0] == model.tolist():
             return self._cached_parts[1]
         if self._max_terms is not None and len(model) > self._max_terms:
-            raise SiteWithdraws(f"its policy allows {self._max_terms} terms, and not {len(model)}")
+            raise SiteWithdraws(too_many_terms(self._max_terms, len(model)))
         parts = {role: part.on(model) for role, part in self.samples.items()}
         unsafe = self._singling_out(parts, model)
         if "selecting" in unsafe or len(unsafe) == len(parts):
@@ -248,6 +248,26 @@ def _penalties(plan: Plan, penalty: Penalty, part: Sample) -> Floats:
         forced=plan.forced,
         after_forced=plan.penalty_after_forced,
     )
+
+
+def reason_to_sit_out(cohort: Cohort) -> str:
+    """Say why the site would sit out of any joint model with an intercept, if it would."""
+    plan = Plan(
+        task=cohort.table.task,
+        terms=(),
+        has_intercept=True,
+        standardize=True,
+        penalty=Penalty(multiplier=1.0),
+        holdout=0,
+        holdout_sites=(),
+        seed=0,
+        is_joint=True,
+    )
+    try:
+        SiteModel("", cohort, plan).selection()
+    except SiteWithdraws as reason:
+        return str(reason)
+    return ""
 
 
 def tune(site: str, cohort: Cohort, plan: Plan) -> Tuned:

@@ -77,7 +77,13 @@ class Oversight:
                 f"Its table has changed since it approved the study {request.study}. Ask its data "
                 "manager to run `distsi site approve` on the study again."
             )
-        self.folder.approvals().tie(approval, self.export, content)
+        try:
+            self.folder.approvals().tie(approval, self.export, content)
+        except InputError:
+            # The centre is told this, so it names no path.
+            raise InputError(
+                "The site cannot write in its folder `approvals`. Make it writable."
+            ) from None
 
     def _required_approval(self, request: Request) -> Approval | None:
         is_required = self.policy.approval == "required"

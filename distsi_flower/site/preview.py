@@ -48,7 +48,7 @@ class Preview:
             if self.keeps_all:
                 cohort = trusting_cohort(cohort.table, plan)
             model = SiteModel(self.site, cohort, plan, stays_without_events=self.keeps_all)
-            if not self.study.sites_select and plan.terms:
+            if not (self.study.sites_select or self.keeps_all):
                 model.selection()
         except SiteWithdraws as reason:
             return str(reason)

@@ -6,6 +6,7 @@ import re
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
@@ -410,7 +411,10 @@ def test_a_study_at_which_a_site_sits_out_of_the_counts_can_be_run_again(folders
     for site, folder in folders.items():
         folder.config.write_text(re.sub("(?m)^peers: .*", "", folder.config.read_text()))
         if site == "d":
-            hospitals(rows=[12])["a"].to_csv(tmp_path / "d.csv", index=False)
+            table = pd.read_csv(tmp_path / "d.csv")
+            table.assign(x1=table["x0"] + (table.index == 0)).to_csv(
+                tmp_path / "d.csv", index=False
+            )
     # Site d sits out at the counts, so the others count again, and then sum, without it.
     for run_id in (1, 2):
         record = run(Coordinator(study_of("abcd"), tuple("abcd")), deployed(folders, run_id)).record

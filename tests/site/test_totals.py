@@ -440,17 +440,15 @@ def test_a_filter_costs_a_trusting_site_only_the_rows_that_fail_it():
     assert "Site 'd' takes no part: `where` keeps fewer than the 10 rows" in results.warnings[0]
 
 
-def test_a_site_that_sits_out_of_the_counts_costs_one_round_and_spoils_nothing():
-    tables = hospitals(rows=(100, 100, 100, 12))
-    rounds = converse(tables, **SECURE)
-    assert [b'"name":"counts"' in request.encode() for request, _ in rounds] == [
-        False,
-        True,
-        True,
-        False,
-        False,
-    ]
-    assert distance(fit(tables, **SECURE).table, fit(tables, selection="joint").table) < 1e-6
+def test_a_site_that_sits_out_costs_a_round_only_if_it_could_not_say_so_beforehand():
+    small, unforeseen = hospitals(rows=(100, 100, 100, 12)), hospitals(rows=[100] * 4)
+    unforeseen["d"]["x1"] = unforeseen["d"]["x0"] + (unforeseen["d"].index == 0)
+    for tables, counts in ((small, 1), (unforeseen, 2)):
+        rounds = converse(tables, **SECURE)
+        assert sum(b'"name":"counts"' in request.encode() for request, _ in rounds) == counts
+        assert len(rounds) == 3 + counts
+        secure, plain = fit(tables, **SECURE), fit(tables, selection="joint")
+        assert (secure.nobs, distance(secure.table, plain.table) < 1e-6) == (300, True)
 
 
 def test_own_estimates_leave_only_where_the_other_sites_cannot_be_read_from_them():
@@ -481,3 +479,11 @@ def test_a_check_of_ones_own_files_has_the_totals_and_what_would_be_merged(dists
     assert "Read 246 Dropped 0 Kept 246" in text
     assert "In 'ward', these count as 'east'" in text
     assert "6 more patients would count" in " ".join(distsi("check", study).out.split())
+
+
+def test_no_mean_is_summed_of_a_column_that_varies_only_at_a_site_with_no_event():
+    tables = {s: t.assign(dose=0.0) for s, t in hospitals("binomial", columns=2).items()}
+    tables["a"]["y"] = 0
+    tables["a"].loc[0, "dose"] = 7.25
+    _, sums = next(totals_in(run(tables, family="binomial")[1]))
+    assert list(sums["powers"]["columns"]) == ["x0", "x1"]
