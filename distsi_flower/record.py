@@ -210,7 +210,7 @@ class RareTerm(BaseModel):
     Rare `levels`, and any that are `unnamed`, have `joined` the level of that name. A `missing`
     indicator, a `curve`, an `interaction` or a whole `column` was left out. Where the `reference`
     was rare, `joined` is the new one. If it singled out patients only together with some
-    other terms, it is `among` those.
+    other terms, it is `among` those. Levels that are much of the reference give their `share`.
     """
 
     column: str
@@ -218,6 +218,7 @@ class RareTerm(BaseModel):
     levels: list[str] = Field(default=[], exclude_if=is_unused)
     unnamed: bool = Field(default=False, exclude_if=is_unused)
     joined: str = Field(default="", exclude_if=is_unused)
+    share: float = Field(default=0, exclude_if=is_unused)
     among: list[str] = Field(default=[], exclude_if=is_unused)
 
 

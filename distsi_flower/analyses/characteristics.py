@@ -272,7 +272,7 @@ def _table(record: ResultsRecord, found: Characteristics, sites: Sequence[str | 
         else:
             if heading != line.column:
                 rows.append([f"{line.column}, n (%)", *("" for _ in sites)])
-            label = with_merged_levels(record, line.column, line.level)
+            label = with_merged_levels(record, line.column, line.level, but=MISSING)
             indented.add(len(rows))
         rows.append([label, *(_text(found, line, site) for site in sites)])
         heading = line.column

@@ -41,7 +41,8 @@ def count_first(state: RunState) -> Rounds[None]:
     state.verdict = verdict = Verdict(study, layout, totals, references, min_total)
     state.design = design = guarded_design(study, described, verdict)
     state.stored["rare_terms"] = design.rare
-    losses = list(warn_of_rare_terms(study, design.rare, min_total))
+    assert record.counted
+    losses = warn_of_rare_terms(study, design.rare, record.counted)
     if not design.terms:
         raise InputError("\n".join(["No term rests on enough patients to be summed.", *losses]))
     state.warnings[:0] = losses

@@ -97,9 +97,9 @@ def study_in_words(study: Study, site_folder: SiteFolder) -> Screen:
         lines += ["", *differences_in_words(differences)]
         warnings.append(
             f"Under {settings.policy.min_patients} patients make each difference above. The centre "
-            "could subtract the replies, and read those patients' values. The ledger refuses that, "
-            "unless you approve with `--allow-difference`. It then accepts any difference in those "
-            "patients, in later studies too."
+            "could subtract the replies, and may read those patients' values. The ledger refuses "
+            "that, unless you approve with `--allow-difference`. It then accepts any difference in "
+            "those patients, in later studies too."
         )
     return Screen(plain_lines(lines), plain_lines(warnings), differences, export, content)
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from distsi_flower.centre.diagnostics import coding, tables, times
 from distsi_flower.data.sources import file_source, text_columns
 from distsi_flower.errors import DistSIError
-from distsi_flower.phrases import counted, grouped, listed
+from distsi_flower.phrases import by_reason, counted, grouped, joined, listed
 from distsi_flower.protocol.approved_study import TO_AVOID_SMALL_CELLS
 from distsi_flower.report.procedure import WHAT_SMALL_CELLS_SHOW, gain_in_words
 from distsi_flower.site.deployed import export_of
@@ -38,14 +38,12 @@ def small_cells_in_words(preview: Preview) -> list[str]:
     study, lines = preview.study, []
     if cells := preview.small_cells():
         lines += [
-            f"These groups of your patients are small. {WHAT_SMALL_CELLS_SHOW}",
+            f"These groups of your patients are small. {WHAT_SMALL_CELLS_SHOW} "
+            + TO_AVOID_SMALL_CELLS,
             *(f"- {cell.name}: {cell.size}." for cell in cells),
-            (
-                "Your policy has `small_cells: refuse`, so this site will refuse the study."
-                if preview.policy.small_cells == "refuse"
-                else "To refuse such studies, put `small_cells: refuse` in your policy."
-            )
-            + f" The centre can avoid them all: {TO_AVOID_SMALL_CELLS}",
+            "Your policy has `small_cells: refuse`, so this site will refuse the study."
+            if preview.policy.small_cells == "refuse"
+            else "To refuse such studies, put `small_cells: refuse` in your policy.",
         ]
     placed = [column for column, knots in study.task.splines.items() if isinstance(knots, int)]
     if placed and not study.counts_first:
@@ -60,6 +58,14 @@ def patients_in_words(preview: Preview) -> Iterator[str]:
     """Say whether the site would sit out, and whom its guards would cost the study."""
     if isinstance(reason := preview.model, str):
         yield f"As things are, this site would sit out: {reason}."
+    table = preview.cohort.table
+    blank = [name for name, each in table.predictors.columns.items() if each.missing.any()]
+    if blank and table.task.predictors is None:
+        yield (
+            "The study lists no `predictors`, so the centre will leave out any column that another "
+            f"site lacks. If that is {listed(blank, 8)}, more of your rows are used, and their "
+            "small groups and differences are not shown here. Ask the centre to list them."
+        )
     if gained := preview.patients_gained_by_trust():
         yield gain_in_words(gained, counts_first=preview.study.counts_first)
 
@@ -81,7 +87,8 @@ def differences_of(preview: Preview, site_folder: SiteFolder) -> list[Difference
 
 def _approved_sets(preview: Preview, site_folder: SiteFolder) -> Iterator[tuple[PatientSet, str]]:
     settings, export = site_folder.settings(), export_of(site_folder.settings())
-    answered = {each.study for each in Ledger(site_folder.ledger).history()}
+    history = Ledger(site_folder.ledger).history()
+    answered = {each.study for each in history if each.request in ("statistics", "compute")}
     for name, approval in site_folder.approvals().all().items():
         is_waiting = not (approval.withdrawn or name in answered) and approval.export == export
         if is_waiting and name != preview.study.fingerprint:
@@ -92,16 +99,19 @@ def _approved_sets(preview: Preview, site_folder: SiteFolder) -> Iterator[tuple[
 
 
 def differences_in_words(differences: Sequence[Difference]) -> list[str]:
-    """Explain each difference once, under the study that it is from."""
+    """Explain each difference once, under the studies that it is from."""
     whole = {(each.origin, fold(each.words)) for each in differences if not each.in_a_part}
-    sentences = grouped(
-        (each.origin, _sentence(each))
+    origins = grouped(
+        (_sentence(each), each.origin)
         for each in differences
         if not (each.in_a_part and (each.origin, fold(each.words)) in whole)
     )
     lines = []
-    for origin, own in sentences.items():
-        lines += [f"Beside the study {origin}:", *(f"- {each}" for each in dict.fromkeys(own))]
+    for own, sentences in by_reason(
+        {s: tuple(dict.fromkeys(o)) for s, o in origins.items()}
+    ).items():
+        lines.append(f"Beside the {'studies' if len(own) > 1 else 'study'} {joined(own)}:")
+        lines += [f"- {each}" for each in sentences]
     return lines
 
 

@@ -14,9 +14,10 @@ from distsi_flower.study import Study
 
 from .agreed import Descriptions, Design, Level
 from .columns import missing_indicator, views
-from .rare import Merging, Verdict
+from .rare import Verdict
 
 _ZERO_ONE = ("0",), ("1",)
+_MUCH_OF_A_REFERENCE = 0.05
 
 
 def columns_to_count(
@@ -34,7 +35,7 @@ def columns_to_count(
             levels = tuple(tuple(level.spellings) for level in design.levels[name])
             columns.append(CountedColumn(name=name, levels=levels))
         elif not spline and all(e.levels is not None for e in at_sites.values() if e.observed):
-            columns.append(CountedColumn(name=name, levels=_ZERO_ONE))
+            columns.append(CountedColumn(name=name, levels=_ZERO_ONE, is_zero_one=True))
         else:
             knots = spline.knots if spline else ()
             columns.append(CountedColumn(name=name, fill=numbers[name].fill, knots=knots))
@@ -81,10 +82,15 @@ def _levels(
     study: Study, described: Design, design: Design, verdict: Verdict, j: int
 ) -> list[Term]:
     name, merging, rows = verdict.layout.columns[j].name, verdict.mergings[j], verdict.rows[j]
-    named, (reference, *with_reference) = described.levels[name], merging.reference
+    named, reference = described.levels[name], merging.reference[0]
     design.references[name] = named[reference].name
+    missing = len(named) + 1
+
+    def recorded(group: list[int]) -> int:
+        return sum(rows[k] for k in group if k != missing)
+
     levels = [
-        replace(level, rows=sum(rows[i] for i in (merging.reference if k == reference else [k])))
+        replace(level, rows=recorded(merging.reference if k == reference else [k]))
         for k, level in enumerate(named)
         if k == reference or k in merging.kept
     ]
@@ -93,7 +99,6 @@ def _levels(
         for k in sorted(merging.kept)
         if k < len(named)
     ]
-    missing = len(named) + 1
     if merging.other:
         # A table may have a level of that very name.
         label = OTHER if all(fold(each.name) != OTHER for each in levels) else "(rare levels)"
@@ -103,37 +108,42 @@ def _levels(
         if study.keeps_incomplete and missing not in merging.other:
             keys.append(study.level_key_of(name)(MISSING))
         terms.append(Term(column=name, level=label, keys=tuple(keys), is_the_rest=True))
-        levels.append(Level(label, {}, sum(rows[k] for k in merging.other), ()))
+        levels.append(Level(label, {}, recorded(merging.other), ()))
     design.levels[name] = levels
     design.rows_at[name] = {level.name: level.rows for level in levels}
-    if missing in merging.kept:
+    if any(rows[missing:]):
         design.rows_at[name][MISSING] = rows[missing]
+    if missing in merging.kept:
         terms += missing_indicator(study, name, varies=bool(verdict.minority(j)[missing]))
-    stated = described.references[name]
-    if of_column(study.reference, name) is not None and stated != named[reference].name:
-        joined = named[reference].name
-        design.rare.append(RareTerm(column=name, what="reference", levels=[stated], joined=joined))
-    for merged, joined in (
-        (merging.other, levels[-1].name),
-        (with_reference, named[reference].name),
-    ):
-        if merged:
-            design.rare.append(_merged(verdict, name, named, merged, joined, merging))
+    design.rare += _changes_to_levels(study, described, verdict, j, other=levels[-1].name)
     return terms
 
 
-def _merged(
-    verdict: Verdict, column: str, named: list[Level], merged: list[int], joined: str, of: Merging
-) -> RareTerm:
-    names = {k: level.name for k, level in enumerate(named)} | {len(named) + 1: MISSING}
-    return RareTerm(
-        column=column,
-        what="levels",
-        levels=[names[k] for k in sorted(merged) if k in names],
-        unnamed=len(named) in merged,
-        joined=joined,
-        among=list(_names(verdict, of.among)),
-    )
+def _changes_to_levels(
+    study: Study, described: Design, verdict: Verdict, j: int, other: str
+) -> Iterator[RareTerm]:
+    column, merging = verdict.layout.columns[j].name, verdict.mergings[j]
+    names = dict(enumerate(level.name for level in described.levels[column]))
+    unnamed, (reference, *with_reference) = len(names), merging.reference
+    names[unnamed + 1] = MISSING
+    stated = described.references[column]
+    if of_column(study.reference, column) is not None and stated != names[reference]:
+        yield RareTerm(column=column, what="reference", levels=[stated], joined=names[reference])
+    # Those who are alone at their site say nothing of the reference.
+    moved = int(verdict.minority(j)[with_reference].sum())
+    share = round(moved / (moved + verdict.rows[j][reference]), 2)
+    for merged, joined in ((merging.other, other), (with_reference, names[reference])):
+        if merged:
+            is_much = merged is with_reference and share >= _MUCH_OF_A_REFERENCE
+            yield RareTerm(
+                column=column,
+                what="levels",
+                levels=[names[k] for k in sorted(merged) if k in names],
+                unnamed=unnamed in merged,
+                joined=joined,
+                share=share if is_much and moved >= verdict.min_total else 0,
+                among=_names(verdict, merging.among),
+            )
 
 
 def _numbers(
@@ -153,7 +163,7 @@ def _numbers(
     design.rows_at[name][MISSING], merging = rows[-1], verdict.mergings[j]
     if len(merging.reference) == 1:
         return terms + missing_indicator(study, name, varies=bool(verdict.minority(j)[-1]))
-    among = list(_names(verdict, merging.among))
+    among = _names(verdict, merging.among)
     design.rare.append(RareTerm(column=name, what="missing", among=among))
     if not column.levels:
         return terms
@@ -162,12 +172,12 @@ def _numbers(
 
 
 def _lost(verdict: Verdict, source: Source) -> RareTerm:
-    among = list(_names(verdict, verdict.lost.get(source, [])))
+    among = _names(verdict, verdict.lost.get(source, []))
     return RareTerm(column=_name(verdict, source), what=source.kind, among=among)
 
 
-def _names(verdict: Verdict, sources: list[Source]) -> Iterator[str]:
-    return iter(dict.fromkeys(_name(verdict, source) for source in sources))
+def _names(verdict: Verdict, sources: list[Source]) -> list[str]:
+    return list(dict.fromkeys(_name(verdict, source) for source in sources))
 
 
 def _name(verdict: Verdict, source: Source) -> str:

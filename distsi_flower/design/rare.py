@@ -26,7 +26,7 @@ from distsi_flower.protocol.cells import (
     is_of_levels,
 )
 from distsi_flower.spelling import fold
-from distsi_flower.stats.arrays import Indices
+from distsi_flower.stats.arrays import Indices, Mask
 from distsi_flower.study import Study
 
 Groups = list[list[int]]
@@ -174,15 +174,35 @@ class Verdict:
     @cached_property
     def _near_copies(self) -> dict[Axis, list[tuple[int, Axis, int]]]:
         """Each column has its levels that differ in too few patients from another's level."""
-        compared, apart = self.layout.compared, self._counts.apart
-        pairs = np.transpose(np.triu_indices(len(compared), 1))
-        found: dict[Axis, list[tuple[int, Axis, int]]] = {}
-        for pair in pairs[(apart > 0) & (apart < self.min_total)].tolist():
-            levels = [compared[k] for k in pair]
-            if all(self.minority(axis.column)[level] for axis, level in levels):
-                for (axis, level), other in (levels, levels[::-1]):
-                    found.setdefault(axis, []).append((level, *other))
+        compared, found = self.layout.compared, dict[Axis, list[tuple[int, Axis, int]]]()
+        for k, i in np.argwhere(self._are_few(self._apart)).tolist():
+            are_common = min(self._apart[k, k], self._apart[i, i]) >= self.min_total
+            if are_common and compared[k][0] != compared[i][0]:
+                found.setdefault(compared[k][0], []).append((compared[k][1], *compared[i]))
         return found
+
+    def _copied_by_a_union(self, axis: Axis, levels: list[int]) -> list[Source]:
+        """Return the other columns with a level that these rare ones, once merged, nearly copy.
+
+        Each rare level adds its own patients to the difference, less twice those that are shared.
+        """
+        compared, minorities = self.layout.compared, self._apart.diagonal()
+        own = [k for k, (each, level) in enumerate(compared) if each == axis and level in levels]
+        apart = self._apart[own].sum(axis=0) - (len(own) - 1) * minorities
+        near = np.flatnonzero(self._are_few(apart) & (minorities >= self.min_total))
+        return [_column(compared[k][0].column) for k in near if compared[k][0] != axis]
+
+    @cached_property
+    def _apart(self) -> Indices:
+        """This has the patients in whom each two compared levels differ, and their minorities."""
+        compared = self.layout.compared
+        apart = np.diag([self.minority(axis.column)[level] for axis, level in compared])
+        above = np.triu_indices(len(compared), 1)
+        apart[above] = apart.T[above] = self._counts.apart
+        return apart
+
+    def _are_few(self, patients: Indices) -> Mask:
+        return (patients > 0) & (patients < self.min_total)
 
     def _failing_crosses(self) -> Iterator[tuple[Source, list[Source]]]:
         for axis in self.layout.indicators:
@@ -281,7 +301,8 @@ class Verdict:
         # With a few more patients, a near copy would be one still.
         other = [k for k in rare if k not in copied]
         if tally.counts[other, PATIENTS].any() and tally.passes(other):
-            merging.other = other
+            merging.among += (copies := self._copied_by_a_union(axis, other))
+            merging.other = [] if copies else other
         merging.reference += [k for k in rare if k not in merging.other]
         # The terms add up to all but the reference, so that must pass too.
         while kept and not tally.passes(merging.reference):

@@ -24,7 +24,10 @@ from .versions import OPTIONAL_KEYS
 MASKING = "secure_sums"
 """A site lists this feature if it can mask its sums."""
 
-TO_AVOID_SMALL_CELLS = "Use `selection: joint` with `secure_sums: true`."
+TO_AVOID_SMALL_CELLS = (
+    "Secure sums avoid that: with three sites or more, the study can have `selection: joint` and "
+    "`secure_sums: true`."
+)
 
 _FINGERPRINT_DIGITS = 12
 

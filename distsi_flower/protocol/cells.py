@@ -35,11 +35,12 @@ MORE_THAN_TWO = 3
 class CountedColumn(RequestRecord):
     """A CountedColumn has the keys of each named level, or else is a column of numbers.
 
-    Its `fill` and `knots` are on the study's scale.
+    If it `is_zero_one`, it has no level but those two. `fill` and `knots` are on the study's scale.
     """
 
     name: str
     levels: tuple[tuple[str, ...], ...] | None = Field(default=None, exclude_if=is_absent)
+    is_zero_one: bool = Field(default=False, exclude_if=is_unused)
     fill: float = Field(default=0, exclude_if=is_unused)
     knots: tuple[float, ...] = Field(default=(), exclude_if=is_unused)
 
@@ -118,13 +119,17 @@ class CellLayout:
     def compared(self) -> list[tuple[Axis, int]]:
         """Each two of these levels are compared, since two terms can differ in just a few patients.
 
-        The missing cells of two measurements often do. Of two named levels, one stands for both.
+        The missing cells of two measurements often do. A number has no other level to compare, and
+        in a complete column of 0 and 1, the 1s stand for both.
         """
         compared = []
         for axis in self.indicators:
-            named = len(self.columns[axis.column].levels or ())
-            missing = [self.size(axis) - 1] * self.task.keeps_incomplete
-            compared += [(axis, level) for level in (*range(named == 2, named), *missing)]
+            column, levels = self.columns[axis.column], list(range(self.size(axis)))
+            if column.levels is None:
+                levels = levels[1:]
+            elif column.is_zero_one:
+                levels = [0, 1, 3] if self.task.keeps_incomplete else [1]
+            compared += [(axis, level) for level in levels]
         return compared
 
     @cached_property

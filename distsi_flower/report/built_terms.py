@@ -153,7 +153,8 @@ def term_sentences(record: ResultsRecord) -> Iterator[str]:
             f"The terms for {joined(record.local_splines)} each bent over three knots alone, which "
             "gives the same curves as the usual terms, and suits a skewed column."
         )
-    if pairs := [" with ".join(pair) for pair in study.interactions]:
+    lost = study.interactions_named(each.column for each in record.rare_terms)
+    if pairs := [" with ".join(pair) for pair in study.interactions if pair not in lost]:
         yield (
             f"The candidates included the interaction of {' and that of '.join(pairs)}. An "
             "interaction entered only with both its main effects."

@@ -38,7 +38,7 @@ def render_check(report: CheckReport) -> Group:
     cells = [(site.name, cell) for site in report.sites for cell in site.small_cells]
     if cells:
         blocks += _pairs(("Site", "Small group of patients"), cells, _MAX_SMALL_CELLS)
-        blocks.append(plain(f"{WHAT_SMALL_CELLS_SHOW} To avoid that: {TO_AVOID_SMALL_CELLS}"))
+        blocks.append(plain(f"{WHAT_SMALL_CELLS_SHOW} {TO_AVOID_SMALL_CELLS}"))
     if gained := report.patients_gained_by_trust:
         blocks += ["", plain(gain_in_words(gained, counts_first=report.counts_first))]
     if report.warnings:

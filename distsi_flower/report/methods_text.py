@@ -19,7 +19,8 @@ CITATION = (
 
 
 def methods_paragraph(record: ResultsRecord, sections: Sequence[Section]) -> str:
-    sentences = [*_data(record), *term_sentences(record), *_selection(record)]
+    sentences = [*_data(record), *term_sentences(record)]
+    sentences += [*rare_terms.methods_sentences(record), *_selection(record)]
     sentences += _inference(record, sections) if record.coefficients else ()
     return " ".join([*sentences, f"The analysis used distsi-flower {record.release}."])
 
@@ -75,7 +76,6 @@ def _data(record: ResultsRecord) -> Iterator[str]:
         )
     if record.totals:
         yield procedure.TOTALS_IN_METHODS
-    yield from rare_terms.methods_sentences(record)
 
 
 def _selection(record: ResultsRecord) -> Iterator[str]:

@@ -2,22 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 
-from distsi_flower.phrases import grouped, joined, listed, quoted
-from distsi_flower.record import RareTerm, ResultsRecord
+from distsi_flower.phrases import as_yaml, grouped, joined, listed, quoted
+from distsi_flower.record import CountedRows, RareTerm, ResultsRecord
 from distsi_flower.settings.model_keys import Task
-from distsi_flower.settings.term_keys import OTHER
+from distsi_flower.settings.term_keys import MISSING, OTHER
 from distsi_flower.spelling import fold
 from distsi_flower.stats.families import FAMILIES
 
 _MOST_NAMED = 3
 _UNNAMED = "the levels too rare for any site to name"
+_NOT_AS_ASKED = "THIS IS NOT THE MODEL THAT `always_include` ASKS FOR. "
+_NOT_THE_SAME = "A REFERENCE LEVEL HAS CHANGED ITS MEANING. "
 _MORE_PATIENTS = "add sites or widen `where`"
 
 _LEFT_OUT = {
     "column": ("The model leaves out {}.", f"To get it back, {_MORE_PATIENTS}."),
     "interaction": (
         "The model leaves out the interaction {}.",
-        f"To get it back, merge levels of its columns with `recode`, or {_MORE_PATIENTS}.",
+        f"To get it back, have each site merge levels with its `recode`, or {_MORE_PATIENTS}.",
     ),
     "curve": (
         "The model has a straight line in {}, and no curve.",
@@ -30,38 +32,67 @@ _LEFT_OUT = {
 }
 
 
-def warn_of_rare_terms(task: Task, rare: Sequence[RareTerm], min_total: int) -> Iterator[str]:
-    """Yield a warning for each loss, and first those of what the study says to include always."""
-    why = f"Over all the sites, {_rule(task, min_total)}."
+def warn_of_rare_terms(task: Task, rare: Sequence[RareTerm], rows: CountedRows) -> list[str]:
+    """Return a warning for each loss, and first those that change what the study asks."""
+    why = f"Over all the sites, {_rule(task, rows.min_total)}."
     left_out = grouped(
         ((each.what, _is_forced(task, each), tuple(each.among)), each.column)
         for each in rare
         if each.what in _LEFT_OUT
     )
-    for (what, is_forced, among), columns in sorted(left_out.items(), key=lambda e: not e[0][1]):
+    warnings = []
+    for (what, is_forced, among), columns in left_out.items():
         loss, remedy = _LEFT_OUT[what]
-        lead = "THIS IS NOT THE MODEL THAT `always_include` ASKS FOR. " if is_forced else ""
-        yield f"{lead}{loss.format(quoted(columns, 50))} {_crossed(among) or why} {remedy}"
+        if what == "column" and (blank := [each for each in columns if each in rows.missing]):
+            remedy += (
+                f" The rows that lack {quoted(blank)} are still dropped as incomplete. To keep "
+                "them, take that out of the study."
+            )
+        lead = _NOT_AS_ASKED * is_forced
+        warnings.append(
+            f"{lead}{loss.format(quoted(columns, 50))} {_crossed(among) or why} {remedy}"
+        )
     for each in rare:
         if each.what == "reference":
-            yield (
+            warnings.append(
                 f"The reference of {each.column!r} is {each.joined!r}, and not {each.levels[0]!r} "
                 f"as the study asks. {why} To choose another, change `reference`."
             )
         elif each.what == "levels":
-            levels = joined([*map(repr, each.levels), *[_UNNAMED] * each.unnamed])
-            yield (
-                f"In {each.column!r}, these count as {each.joined!r}: {levels}. "
-                f"{_crossed(each.among) or why} To merge levels in another way, use `recode`. To "
-                f"keep them apart, {_MORE_PATIENTS}."
-            )
+            warnings.append(_on_levels(each, _crossed(each.among) or why))
+    return sorted(warnings, key=lambda text: not text.startswith((_NOT_AS_ASKED, _NOT_THE_SAME)))
+
+
+def _on_levels(rare: RareTerm, why: str) -> str:
+    levels = joined([*map(repr, rare.levels), *[_UNNAMED] * rare.unnamed])
+    text = f"In {rare.column!r}, these count as {rare.joined!r}: {levels}. {why}"
+    named = [level for level in rare.levels if level != MISSING]
+    if rare.share:
+        text = (
+            f"{_NOT_THE_SAME}{text} They are {rare.share:.0%} of the reference, which can move "
+            "every comparison with it."
+        )
+    if rare.share and named:
+        condition = as_yaml({rare.column: {"not": named}})
+        text += f" To compare with {rare.joined!r} alone, add `{condition}` under `where`."
+    if MISSING in rare.levels:
+        text += " To get a model without the missing cells, use `incomplete: drop`."
+    if named or rare.unnamed:
+        text += (
+            f" To keep the levels apart, {_MORE_PATIENTS}. To merge them in another way, each site "
+            "uses its `recode`."
+        )
+    return text
 
 
 def methods_sentences(record: ResultsRecord) -> Iterator[str]:
     if not (record.totals and record.totals.counted):
         return
-    rule = _rule(record.study, record.totals.counted.min_total)
-    yield f"The sites first counted their patients, since {rule}."
+    yield (
+        "The sites first counted their patients, since "
+        f"{_rule(record.study, record.totals.counted.min_total)}, or single out a few patients "
+        "together with another."
+    )
     changes = [
         f"in {each.column}, {joined(merged_levels(each))} joined {each.joined}"
         if each.what == "levels"
@@ -71,7 +102,7 @@ def methods_sentences(record: ResultsRecord) -> Iterator[str]:
         for each in record.rare_terms
     ]
     if changes:
-        yield f"For that reason, {'; '.join(changes)}. No patient was excluded for it."
+        yield f"As an exception to the above, therefore, {'; '.join(changes)}."
 
 
 _NAMES = {
@@ -86,13 +117,25 @@ def merged_levels(rare: RareTerm) -> list[str]:
     return [*rare.levels, *["unnamed rare levels"] * rare.unnamed]
 
 
-def with_merged_levels(record: ResultsRecord, column: str, level: str) -> str:
-    """Write a level with any others that count as it, as in "east (with annex)"."""
-    for each in record.rare_terms:
-        if (each.column, each.what, each.joined) == (column, "levels", level):
-            names = listed(merged_levels(each), _MOST_NAMED)
-            return f"{level}: {names}" if level == OTHER else f"{level} (with {names})"
-    return level
+def with_merged_levels(
+    record: ResultsRecord, column: str, level: str, *, but: str | None = None
+) -> str:
+    """Write a level with all others that count as it `but` one, as in "east (with annex)"."""
+    merged = [
+        name
+        for each in record.rare_terms
+        if (each.column, each.what, each.joined) == (column, "levels", level)
+        for name in merged_levels(each)
+        if name != but
+    ]
+    names = listed(merged, _MOST_NAMED)
+    return (
+        level
+        if not merged
+        else f"{level}: {names}"
+        if level == OTHER
+        else f"{level} (with {names})"
+    )
 
 
 def still_included(record: ResultsRecord) -> list[str]:

@@ -37,8 +37,8 @@ from .own_terms import Knots, own_levels
 _MAX_PAIRED = 500
 
 _IN_A_PART: dict[Role, str] = {
-    "selecting": " among the rows that select",
-    "held_out": " among the held-out rows",
+    "selecting": ", among the rows that select",
+    "held_out": ", among the held-out rows",
 }
 
 
@@ -75,7 +75,8 @@ class _Cells:
         for name, levels in zip(cohort.table.predictors.positions, self._levels, strict=True):
             keys = tuple((task.level_key_of(name)(level),) for level in levels or ())
             own = {"knots": knots.get(fold(name), ())} if levels is None else {"levels": keys}
-            columns.append(CountedColumn.model_validate({"name": name} | own))
+            is_zero_one = name in cohort.table.zero_one and len(keys) == 2
+            columns.append(CountedColumn(name=name, is_zero_one=is_zero_one).model_copy(update=own))
         self._layout = CellLayout(task, columns)
         self._min_total = cohort.table.policy.min_total
 
@@ -102,8 +103,12 @@ class _Cells:
                     yield f"{name}, with {self._names(table)[cell]}", size
         for pair, apart in zip(combinations(layout.compared, 2), counts.apart, strict=True):
             varies = (counts.tables[axis,][level, PATIENTS] for axis, level in pair)
-            if 0 < apart < self._min_total and pair[0][0] != pair[1][0] and all(varies):
-                one, other = (self._names((axis,))[level] for axis, level in pair)
+            if (
+                0 < apart < self._min_total
+                and pair[0][0] != pair[1][0]
+                and all(each >= self._min_total for each in varies)
+            ):
+                one, other = (layout.columns[axis.column].name for axis, _ in pair)
                 yield f"the exceptions to how {one} goes with {other}", counted(apart, "patient")
 
     def _minority(self, counter: CellCounter, table: Table, cell: int) -> str | None:

@@ -1,6 +1,7 @@
 """The ledger stops each pair of studies that would show a patient, and lets honest work through."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from distsi_flower.site.deployed import answer_as_deployed
 from distsi_flower.site.folder import SiteFolder
 from distsi_flower.site.run_keys import Credentials
 from distsi_flower.site.site import Site
+from support import ROOT
 
 COLUMNS = ["age", "bmi", "male", "hiv", "smoker"]
 STUDY = {"outcome": "sbp", "family": "gaussian", "predictors": COLUMNS, "sites": ["a", "b", "c"]}
@@ -232,7 +234,7 @@ def test_knots_that_the_centre_places_are_checked_before_the_first_sum(hospital,
 
 def test_two_studies_that_wait_to_be_answered_are_compared_at_approval(hospital):
     first, second, _ = PAIRS["another name"]
-    hospital.approve(**first)
+    hospital.questions(only_check=True, **first)
     assert "(approved, but not yet answered)" in hospital.approve("--allow-difference", **second)
     assert hospital.refusal() == ""
     assert hospital.questions(**first) == 0
@@ -304,3 +306,19 @@ def test_other_scales_seeds_and_large_changes_cost_none(hospital):
         {"where": {"age": {"min": 50}}, **JOINT, "secure_sums": True},
     ):
         assert hospital.questions(**keys) == 0, keys
+
+
+def test_a_stored_ledger_with_terms_and_an_accepted_difference_opens(hospital):
+    """`tests/stored/ledger-2` is never edited. It ran both studies of "another outcome"."""
+    stored = ROOT / "tests" / "stored" / "ledger-2"
+    shutil.copytree(stored, "site/ledger")
+    hospital.table = pd.read_csv(stored / "a.csv")
+    hospital.export()
+    assert hospital.questions(**PAIRS["another outcome"][1] | {"predictors": COLUMNS[1:]}) == 0
+    hospital.table["dead60"] = hospital.table["dead30"].mask(
+        hospital.table.index == 50, 1 - hospital.table["dead30"]
+    )
+    hospital.export()
+    assert "The two differ in the event" in hospital.approve(
+        outcome="dead60", family="binomial", **JOINT
+    )

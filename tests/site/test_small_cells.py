@@ -107,7 +107,8 @@ def test_a_cell_that_is_small_only_in_a_part_is_named_and_refused_before_any_sum
 ):
     tables, keys = {"a": patients(0, 24)}, PLAIN | {"outcome": "days", "family": "gaussian"}
     assert (
-        "patients among the held-out rows" in distsi("site", "approve", join(tables, **keys)[0]).out
+        "patients, among the held-out rows"
+        in distsi("site", "approve", join(tables, **keys)[0]).out
     )
     with pytest.raises(InputError, match="Its policy does not allow"):
         analyze(tables, policy=REFUSE, site_logs=tmp_path, **keys)
@@ -133,3 +134,8 @@ def test_joining_offers_to_trust_secure_sums(distsi, join, monkeypatch, answer):
     _, outcome = join({"a": patients(0)}, *options)
     assert ("every eligible patient counts" in outcome.err) == (not options)
     assert f"trust_secure_sums: {json.dumps(bool(answer))} " in Path("site/site.yaml").read_text()
+
+
+def test_approval_says_when_the_centre_may_give_rows_back(distsi, join):
+    study, _ = join({"a": patients(0)}, family="binomial")
+    assert "If that is troponin, more of your rows are used" in distsi("site", "approve", study).out

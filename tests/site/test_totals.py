@@ -1,18 +1,21 @@
 """Before masked sums come the counts: no patient is dropped, and no rare term is summed."""
 
 import json
+import re
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import yaml
 from scipy.optimize import brentq, root
 from scipy.special import expit
 
 from distsi_flower import InputError, Study, load_results
 from distsi_flower.centre.coordinator import Coordinator
 from distsi_flower.data.sources import frame_source
+from distsi_flower.engines.replay import replay
 from distsi_flower.protocol import totals
 from distsi_flower.protocol.messages import REQUESTS
 from distsi_flower.protocol.released import as_compute
@@ -23,6 +26,7 @@ from distsi_flower.settings.policy import Policy
 from distsi_flower.site.site import Site
 from support import (
     NUMBERS,
+    ROOT,
     converse,
     described,
     distance,
@@ -487,3 +491,59 @@ def test_no_mean_is_summed_of_a_column_that_varies_only_at_a_site_with_no_event(
     tables["a"].loc[0, "dose"] = 7.25
     _, sums = next(totals_in(run(tables, family="binomial")[1]))
     assert list(sums["powers"]["columns"]) == ["x0", "x1"]
+
+
+def test_a_large_level_that_joins_the_reference_is_said_first_with_a_remedy_that_works():
+    tables = hospitals("binomial", columns=2)
+    for site, table in tables.items():
+        table.loc[:49, ["ward", "y"]] = "day case", 0
+        table.loc[0, "y"] = int(site == "a")
+    keys = {"family": "binomial", "always_include": ["ward"]}
+    warning = run(tables, **keys)[0].warnings[0]
+    reference = sum(np.sum(table["ward"] == "north") for table in tables.values())
+    assert warning.startswith("A REFERENCE LEVEL HAS CHANGED ITS MEANING")
+    assert f"They are {150 / (150 + reference):.0%} of the reference" in warning
+    where = yaml.safe_load(re.search(r"add `(.*?)` under `where`", warning)[1])
+    assert record_of(run(tables, where=where, **keys)[0]).rare_terms == []
+
+
+def test_missing_cells_that_join_a_level_are_still_missing_in_the_table():
+    tables = hospitals(columns=2)
+    tables["a"].loc[:3, "ward"], tables["b"]["ward"] = np.nan, np.nan
+    results = run(tables, family="gaussian", incomplete="indicate")[0]
+    table = results.characteristics.loc[("(overall)", "ward")]
+    shares = 100 * pd.concat(tables)["ward"].value_counts(normalize=True)
+    np.testing.assert_allclose(table.loc[shares.index, "percent"], shares)
+    assert table.loc["(missing)", "count"] == 324
+
+
+def test_rows_that_are_dropped_for_a_column_that_is_left_out_are_named():
+    tables = {
+        s: t.assign(hiv=np.select([t.index < 2, t.index < 99], [1, np.nan], 0))
+        for s, t in hospitals().items()
+    }
+    results = run(tables, family="gaussian")[0]
+    assert "The rows that lack 'hiv' are still dropped" in warned(results, "leaves out 'hiv'")
+
+
+@pytest.mark.parametrize("copied", [["east"], ["west"], ["eye", "burns", "ent"]])
+def test_no_level_or_merged_level_is_summed_beside_a_column_that_nearly_copies_it(copied):
+    tables = with_wards(eye=2, burns=3, ent=1)
+    for site, table in tables.items():
+        table["transfer"] = 1 * table["ward"].isin(copied)
+        table.loc[0, "transfer"] ^= site == "a"
+    results, lines = run(tables, family="gaussian")
+    rows, terms = pd.concat(tables), next(totals_in(lines))[0].plan.terms
+    ward = [values_of(term, rows) for term in terms if term.column == "ward"]
+    for level in (*ward, sum(ward) == 0):
+        assert np.sum(level != rows["transfer"]) >= 10
+    assert "Together with 'transfer'" in warned(results, "In 'ward'")
+
+
+def test_a_stored_run_that_counted_first_replays_and_its_results_open():
+    """`tests/stored/counted-1` is never edited. It has a merged level, and the sites' estimates."""
+    stored = ROOT / "tests" / "stored" / "counted-1"
+    now, then = results_of(replay(stored)), load_results(stored)
+    assert distance(now.table, then.table, NUMBERS) < 1e-6
+    assert (now.warnings, "ward=(other)" in then.table.index) == (then.warnings, True)
+    pd.testing.assert_frame_equal(now.characteristics, then.characteristics)
