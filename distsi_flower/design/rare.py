@@ -156,10 +156,14 @@ class Verdict:
                         lost[source] = []
         return lost or (dict(self._failing_crosses()) if is_crossed else {})
 
-    def _rank(self, axis: Axis) -> tuple[bool, str]:
-        """Order the columns so that, of two near copies, it is the later that gives way."""
-        name = self.layout.columns[axis.column].name
-        return not self._is_forced(_column(axis.column)), fold(name)
+    def _rank(self, axis: Axis) -> tuple[bool, int, str]:
+        """Order the columns so that, of two near copies, it is the later that gives way.
+
+        To lose a whole column of two levels misleads less than to merge one level of several.
+        """
+        column = self.layout.columns[axis.column]
+        is_forced = self._is_forced(_column(axis.column))
+        return not is_forced, -len(column.levels or ()), fold(column.name)
 
     def _copied(self, axis: Axis) -> dict[int, Source]:
         """Return the levels that nearly copy a term of a column that has been merged already."""

@@ -535,9 +535,12 @@ def test_no_level_or_merged_level_is_summed_beside_a_column_that_nearly_copies_i
     results, lines = run(tables, family="gaussian")
     rows, terms = pd.concat(tables), next(totals_in(lines))[0].plan.terms
     ward = [values_of(term, rows) for term in terms if term.column == "ward"]
-    for level in (*ward, sum(ward) == 0):
-        assert np.sum(level != rows["transfer"]) >= 10
-    assert "Together with 'transfer'" in warned(results, "In 'ward'")
+    if len(copied) == 1:
+        assert "transfer" not in {term.column for term in terms}
+        assert "Together with 'ward'" in warned(results, "leaves out 'transfer'")
+    else:
+        assert min(np.sum(level != rows["transfer"]) for level in (*ward, sum(ward) == 0)) >= 10
+        assert "Together with 'transfer'" in warned(results, "In 'ward'")
 
 
 def test_a_stored_run_that_counted_first_replays_and_its_results_open():
