@@ -81,6 +81,8 @@ class Comparison:
         self._new, self._earlier, self._origin, self._fewest = new, earlier, origin, fewest
         self._places = new.rows_in(earlier)
         self._has_sums = bool(new.summed and earlier.summed)
+        sizes = (np.unique_counts(each.patients).counts.max() for each in (new, earlier))
+        self._most_rows = (fewest - 1) * max(sizes)
         self._names, self._values = self._terms_of(new)
         self._their_names, self._their_values = self._terms_of(earlier)
 
@@ -111,12 +113,17 @@ class Comparison:
             yield f"Just one of the two has {count}", added, lost
             return
         is_same = not (len(added) or len(lost))
+        own_marks, their_marks = self._values != 0, self._their_values != 0
+        marked = np.count_nonzero(own_marks & (own & ~is_shared), axis=1)
+        their_marked = np.count_nonzero(their_marks & is_lost, axis=1)
         for pair in self._pairs if is_same or self._has_sums else ():
+            if max(marked[pair.own], their_marked[pair.theirs]) > self._most_rows:
+                continue
             changed = np.flatnonzero(pair.differs & is_shared)
-            if 2 * len(changed) > is_shared.sum():
+            if 2 * len(changed) > np.count_nonzero(is_shared):
                 changed = changed[:0]  # It is on another scale, and so hides nobody.
-            own_rows = np.union1d(changed, added[self._values[pair.own, added] != 0])
-            their_rows = lost[self._their_values[pair.theirs, lost] != 0]
+            own_rows = np.union1d(changed, added[own_marks[pair.own, added]])
+            their_rows = lost[their_marks[pair.theirs, lost]]
             if count := self._few(own_rows, their_rows):
                 is_changed = len(changed) == len(own_rows) + len(their_rows)
                 words = f"Just one of the two has {count} with {pair.name}"
@@ -140,17 +147,17 @@ class Comparison:
         """
         assert self._new.summed
         assert self._earlier.summed
-        own = self._new.summed.values[:, rows].T
-        theirs = self._earlier.summed.values[:, self._places[rows]].T
         repeated = [pair.own for pair in self._pairs if self._is_settled(pair, rows)]
-        further = np.delete(own, repeated, axis=1)
-        if not further.size or theirs.shape[1] + further.shape[1] > _MAX_COMBINED:
+        further = np.delete(np.arange(len(self._names)), repeated)
+        if not len(further) or len(self._their_names) + len(further) > _MAX_COMBINED:
             return rows[:0]
+        own = self._new.summed.values.take(rows, 1).T
+        theirs = self._earlier.summed.values.take(self._places[rows], 1).T
         ids = np.unique(self._new.patients[rows], return_inverse=True)[1]
         clusters = ids if ids.max() + 1 < len(rows) else None
         together, *alone = (
             isolated_patients(x.copy(), clusters, self._fewest)
-            for x in (np.hstack([theirs, further]), own, theirs)
+            for x in (np.hstack([theirs, own[:, further]]), own, theirs)
         )
         return np.asarray(rows[together & ~np.any(alone, axis=0)])
 
@@ -161,18 +168,17 @@ class Comparison:
     def _pairs(self) -> list[_Pair]:
         """Terms are paired by name or else, whatever their names, if they are all but equal."""
         rows = np.flatnonzero(self._places >= 0)
-        own, theirs = self._values[:, rows], self._their_values[:, self._places[rows]]
+        own, theirs = self._values.take(rows, 1), self._their_values.take(self._places[rows], 1)
         by_name = {fold(name): j for j, name in enumerate(self._their_names)}
         found = [
             (i, by_name[key]) for i, key in enumerate(map(fold, self._names)) if key in by_name
         ]
         left = sorted(set(by_name.values()) - {j for _, j in found}) if self._has_sums else []
         left = [j for j in left if np.ptp(theirs[j])]
-        most = (self._fewest - 1) * np.unique(self._new.patients, return_counts=True)[1].max()
         for i, name in enumerate(self._names if left else ()):
             if fold(name) not in by_name and np.ptp(own[i]):
                 gaps = np.count_nonzero(theirs[left] != own[i], axis=1)
-                found += [(i, left[gaps.argmin()])] if gaps.min() <= most else []
+                found += [(i, left[gaps.argmin()])] if gaps.min() <= self._most_rows else []
         pairs = []
         for i, j in found:
             differs = np.zeros(len(self._places), dtype=bool)
