@@ -82,9 +82,8 @@ class Merging:
 class Verdict:
     """A Verdict has each column's `mergings` and the `lost` sources, after all the counts.
 
-    `references` are the positions of the levels that are preferred as the reference, by column.
-    The others are `zero_one`, or else columns of numbers. Each lost source has any others `among`
-    whose patients it was rare.
+    `references` has the position of each category's preferred reference, by column. Each lost
+    source has any others together with which it singled out patients.
     """
 
     def __init__(

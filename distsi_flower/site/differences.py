@@ -83,8 +83,8 @@ class Comparison:
         self._has_sums = bool(new.summed and earlier.summed)
         sizes = (np.unique_counts(each.patients).counts.max() for each in (new, earlier))
         self._most_rows = (fewest - 1) * max(sizes)
-        self._names, self._values = self._terms_of(new)
-        self._their_names, self._their_values = self._terms_of(earlier)
+        self._names, self._values = self._terms_of(new, earlier)
+        self._their_names, self._their_values = self._terms_of(earlier, new)
 
     def differences(self, subsets: list[int]) -> Iterator[Difference]:
         """Yield the differences of these of the new set's subsets, from each of the earlier's."""
@@ -148,7 +148,7 @@ class Comparison:
         assert self._new.summed
         assert self._earlier.summed
         repeated = [pair.own for pair in self._pairs if self._is_settled(pair, rows)]
-        further = np.delete(np.arange(len(self._names)), repeated)
+        further = np.setdiff1d(np.arange(len(self._new.summed.names)), repeated)
         if not len(further) or len(self._their_names) + len(further) > _MAX_COMBINED:
             return rows[:0]
         own = self._new.summed.values.take(rows, 1).T
@@ -196,15 +196,25 @@ class Comparison:
             {name.removesuffix(AS_THE_OUTCOME) for name in each.columns}
             for each in (self._new, self._earlier)
         )
-        shared = np.count_nonzero(self._places >= 0)
-        is_renamed = (
-            2 * pair.differs.sum() < shared and self._is_settled(pair, np.arange(len(self._places)))
-            for pair in self._pairs
-        )
-        return bool(own & theirs) or any(is_renamed)
+        every = np.arange(len(self._places))
+        return bool(own & theirs) or any(self._is_settled(pair, every) for pair in self._pairs)
 
-    def _terms_of(self, patients: PatientSet) -> tuple[tuple[str, ...], NDArray[np.generic]]:
-        if self._has_sums and patients.summed:
-            # In single precision, since another export may write fewer digits.
-            return patients.summed.names, patients.summed.values.astype(np.float32)
-        return patients.columns, patients.cells
+    def _terms_of(
+        self, own: PatientSet, other: PatientSet
+    ) -> tuple[tuple[str, ...], NDArray[np.generic]]:
+        """Return a set's terms, with zeros for its columns' levels that only the other has."""
+        if not (own.summed and other.summed):
+            return own.columns, own.cells
+        names = own.summed.names
+        keys = set(map(fold, names))
+        columns = {key.partition("=")[0] for key in keys if "=" in key}
+        levels = {name: fold(name).partition("=") for name in other.summed.names}
+        absent = [
+            name
+            for name, (column, sign, level) in levels.items()
+            # One with a colon is a product, which just one of the studies may have.
+            if sign and column in columns and ":" not in level and fold(name) not in keys
+        ]
+        # In single precision, since another export may write fewer digits.
+        values = np.pad(own.summed.values.astype(np.float32), ((0, len(absent)), (0, 0)))
+        return (*names, *absent), values

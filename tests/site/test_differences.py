@@ -150,6 +150,11 @@ PAIRS = {
         with_knots(40, 55, 75, 80),
         "differ in years' for 1 patient (row 1",
     ),
+    "a filter that takes a masked level's last patient": (
+        with_column("transplant", **JOINT, secure_sums=True),
+        with_column("transplant", **JOINT, secure_sums=True, where={"age": {"max": 75}}),
+        "Just one of the two has 1 patient with transplant=1",
+    ),
     "a trusted sum": (
         with_column("transplant", **JOINT),
         with_column("transplant", **JOINT, secure_sums=True),
