@@ -48,7 +48,7 @@ def join(
         trusts, is_offered = typer.confirm("Trust secure sums?", err=True), False
     key_file, key = site_folder.join(invitation, data, trusts=bool(trusts))
     if is_offered:
-        say(f"{_OFFER} To do so, put `trust_secure_sums: true` in the policy.")
+        say(f"{_OFFER} To trust them, put `trust_secure_sums: true` in the policy.")
     elif trusts:
         say("The site trusts secure sums. List the other sites' keys under `peers` in its config.")
     say(f"Review the policy in {site_folder.config}, and send {key_file} to the centre.")

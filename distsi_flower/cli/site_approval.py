@@ -218,7 +218,7 @@ def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[st
     selects = study.scope.sites_select and name not in study.holdout_sites
     yield from _selection(study, selects=selects)
     for kind in sums_for(study.scope):
-        if settings.policy.sends_own_estimates or not kind.goes_beside_masks:
+        if not kind.goes_beside_masks:
             yield from kind.words(study.scope, selects=selects)
     if selects and study.always_include:
         yield (
@@ -231,6 +231,9 @@ def numbers_sent(study: Study, name: str, settings: SiteSettings) -> Iterator[st
             f"mask. So the centre sees just the total over at least {settings.policy.min_sites} "
             "sites. The names and the description above are not masked."
         )
+        for kind in sums_for(study.scope):
+            if kind.goes_beside_masks and settings.policy.sends_own_estimates:
+                yield from kind.words(study.scope, selects=selects)
         if settings.policy.trust_secure_sums:
             yield (
                 "If the centre or another site has release 0.2.0, your description has counts as "

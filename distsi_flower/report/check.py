@@ -22,7 +22,12 @@ _Pair = tuple[str, str]
 
 
 def render_check(report: CheckReport) -> Group:
-    blocks: list[RenderableType] = [_rows_table(report)]
+    blocks: list[RenderableType] = []
+    if not all(site.keeps_counts and not site.sits_out for site in report.sites):
+        blocks += [_rows_table(report)]
+    else:
+        names = [site.name for site in report.sites]
+        blocks += [plain(f"Every site takes part: {listed(names, _MAX_ROWS)}.")]
     if any(site.keeps_counts for site in report.sites):
         blocks += ["", *_masked_counts(report)]
     if any(site.excluded for site in report.sites):

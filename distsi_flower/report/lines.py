@@ -45,7 +45,7 @@ def estimates_table(record: ResultsRecord) -> tuple[list[str], list[tuple[Line, 
     lines = [line for group in line_groups(record) for line in group]
     is_selected = not wording.is_prespecified(record)
     is_shown = {
-        "I²": record.site_estimates,
+        "I²": wording.has_i_squared(record),
         "Sites": wording.has_sites_choices(record),
         "Note": any(line.mark or (is_selected and line.is_forced) for line in lines),
     }

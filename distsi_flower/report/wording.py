@@ -147,7 +147,7 @@ def _on_comparisons(record: ResultsRecord) -> Iterator[str]:
     elif shown:
         yield "Naive intervals ignore the selection, and are not valid."
         yield "Splitting uses held-out rows alone."
-    if record.site_estimates:
+    if has_i_squared(record):
         yield (
             "I² is the share of the variation between the sites' own estimates that is beyond "
             "chance, and is only descriptive."
@@ -269,6 +269,10 @@ def interval(record: ResultsRecord, row: Coefficient, *, like: Coefficient) -> s
     if not row.has_numbers:
         return ""
     return " to ".join(effect(record, limit, like=like) for limit in row.limits)
+
+
+def has_i_squared(record: ResultsRecord) -> bool:
+    return any(each.i_squared is not None for each in (record.site_estimates or {}).values())
 
 
 def i_squared_text(share: float | None) -> str:

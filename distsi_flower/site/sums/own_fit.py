@@ -52,8 +52,8 @@ class OwnFitSum(Sum[OwnFitReply]):
     @classmethod
     def words(cls, study: ApprovedStudy, *, selects: bool) -> Iterator[str]:
         yield (
-            "If your policy trusts the masks, and outside them: your own estimate of a term, with "
-            "its variance, where each of its levels has `min_total` patients and enough events."
+            "Without a mask: your own estimate of a term, with its variance, where each of its "
+            "levels has `min_total` patients and enough events."
         )
 
     @property
