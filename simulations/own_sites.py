@@ -75,15 +75,16 @@ class OwnSites(Settings):
             # A cluster that is drawn twice stands for two patients.
             return {site: tables[site].assign(**{CLUSTER: picks[site][1]}) for site in tables}
 
-        drawn = replace(real, tables=picked(pools), whole_columns=None)
-        if self.mixed:
-            everyone = next(iter(pools.values()))
-            means = real_means(everyone, real.keys)
-            drawn = replace(drawn, population={"all": everyone}, means={"all": means})
-        if whole := real.whole_columns:
-            with_categories = replace(drawn, tables=picked(self._pools(whole)), keys=whole.keys)
-            return replace(drawn, whole_columns=with_categories)
-        return drawn
+        def drawn(given: Draw) -> Draw:
+            own = self._pools(given)
+            result = replace(given, tables=picked(own), signals=real.signals, whole_columns=None)
+            if not self.mixed:
+                return result
+            everyone = next(iter(own.values()))
+            means = real_means(everyone, given.keys)
+            return replace(result, population={"all": everyone}, means={"all": means})
+
+        return replace(drawn(real), whole_columns=real.whole_columns and drawn(real.whole_columns))
 
     def _pools(self, real: Draw) -> dict[str, pd.DataFrame]:
         """Return the rows from which each site draws."""

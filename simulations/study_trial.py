@@ -122,7 +122,7 @@ def _terms_of_the_truth(record: ResultsRecord) -> tuple[str, ...]:
 def _truth(record: ResultsRecord, terms: Sequence[str], draw: Draw) -> _Truth:
     study, population = record.study, draw.population
     if study.keeps_incomplete or record.rare_terms or any(study.built_from().values()):
-        population = with_terms(record, population)
+        population = with_terms(record, draw.for_method(study.method).population)
         terms = [name for name in next(iter(population.values())).columns if name != study.offset]
     return _Truth(
         selected_model_truth(study, terms, population, draw.means).to_dict(),

@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import leggauss
 
 from distsi_flower.errors import ConvergenceError, InputError
 from distsi_flower.record import ResultsRecord
-from distsi_flower.settings.term_keys import MISSING, OTHER, of_column
+from distsi_flower.settings.term_keys import MISSING, of_column
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Floats
 from distsi_flower.study import Study
@@ -253,10 +253,6 @@ def _with_terms(record: ResultsRecord, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _main_terms(record: ResultsRecord, table: pd.DataFrame, column: str) -> Terms:
-    if column not in table:
-        # The population holds this column as its terms already.
-        own = [row.term for row in record.coefficients if row.column == column]
-        return {term: table[term].to_numpy() for term in own}
     cells = table[column]
     gaps: Terms = {f"{column}={MISSING}": np.asarray(cells.isna(), dtype=float)}
     if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -279,18 +275,17 @@ def _main_terms(record: ResultsRecord, table: pd.DataFrame, column: str) -> Term
 
 def _merged_levels(record: ResultsRecord, column: str, levels: Terms) -> Terms:
     """Return the run's term for rare levels, which has all that it kept nowhere else."""
-    name, reference = f"{column}={OTHER}", record.references.get(column)
-    kept = {row.term for row in record.coefficients if row.column == column}
-    if name not in kept:
-        return {}
-    with_reference = [
-        level
+    merged = {
+        each.joined: each.levels
         for each in record.rare_terms
-        if (each.column, each.what, each.joined) == (column, "levels", reference)
-        for level in each.levels
-    ]
-    kept.update(f"{column}={level}" for level in (reference, *with_reference))
-    return {name: np.sum([levels[term] for term in levels if term not in kept], axis=0)}
+        if (each.column, each.what) == (column, "levels")
+    }
+    reference = record.references.get(column, "")
+    names = [f"{column}={level}" for level in merged if level != reference]
+    kept = {row.term for row in record.coefficients if row.column == column}.difference(names)
+    kept.update(f"{column}={level}" for level in (reference, *merged.get(reference, ())))
+    rest = np.sum([levels[term] for term in levels if term not in kept], axis=0)
+    return dict.fromkeys(names, rest)
 
 
 def _bend(x: Floats, knots: Floats, k: int) -> Floats:

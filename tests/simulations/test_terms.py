@@ -1,5 +1,7 @@
 """The truth of a study that builds terms, and the design that needs them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ from distsi_flower.study import load_study
 from support import hospitals, write_study
 
 OPEN = Policy(min_patients=1)
+TRUSTING = Policy(trust_secure_sums=True)
 
 
 def run(draw, tables, **keys):
@@ -73,6 +76,30 @@ def test_a_redrawn_study_keeps_every_key_and_its_truth_is_the_fit_to_the_real_ro
     redrawn = run(draw, draw.tables)
     assert redrawn.knots["x0"] != real.knots["x0"]
     assert {"x0", "x0:ward", "flag:x1"} <= {test.column for test in redrawn.tests}
+
+
+@pytest.mark.parametrize(
+    ("rare", "keys"),
+    [
+        ({"burns": 6, "eye": 6}, {}),
+        ({"burns": 6}, {}),
+        ({"burns": 6, "eye": 6}, {"reference": {"ward": "burns"}, "per": {"x0": 10}}),
+        ({"burns": 6, "eye": 6, "(other)": 30}, {}),
+    ],
+)
+def test_the_truth_of_a_redrawn_study_has_the_levels_that_the_counts_merged(tmp_path, rare, keys):
+    tables = hospitals(columns=2)
+    for (level, patients), table in zip(rare.items(), tables.values(), strict=False):
+        table.loc[: patients - 1, "ward"] = level
+    secure = {"selection": "joint", "secure_sums": True, "always_include": ["x0", "x1", "ward"]}
+    draw = OwnSites(study=write_study(tmp_path, tables, **secure, **keys)).draw(
+        np.random.default_rng(0)
+    )
+    whole = draw.for_method("robust")
+    real = replace(draw, whole_columns=replace(whole, tables=whole.population))
+    # At this level an interval holds its truth only if that is the estimate itself.
+    tally = study_trial(real, {"level": 1e-4}, ["sandwich"], "local", TRUSTING)["sandwich"]
+    assert tally["covered"] == tally["intervals"] == 4 + (len(rare) > 1) + (len(rare) > 2)
 
 
 def test_gaps_that_a_run_did_not_draw_leave_its_truth_alone(tmp_path):

@@ -511,7 +511,7 @@ def test_missing_cells_that_join_a_level_are_still_missing_in_the_table():
     tables = hospitals(columns=2)
     tables["a"].loc[:3, "ward"], tables["b"]["ward"] = np.nan, np.nan
     results = run(tables, family="gaussian", incomplete="indicate")[0]
-    table = results.characteristics.loc[("(overall)", "ward")]
+    table = results.characteristics.loc["(overall)"].loc["ward"]
     shares = 100 * pd.concat(tables)["ward"].value_counts(normalize=True)
     np.testing.assert_allclose(table.loc[shares.index, "percent"], shares)
     assert table.loc["(missing)", "count"] == 324
