@@ -253,6 +253,10 @@ def _with_terms(record: ResultsRecord, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _main_terms(record: ResultsRecord, table: pd.DataFrame, column: str) -> Terms:
+    if column not in table:
+        # A simulated population has a column for each level.
+        own = {n: table[n].to_numpy() for n in table.columns if n.startswith(f"{column}=")}
+        return own | _merged_levels(record, column, own)
     cells = table[column]
     gaps: Terms = {f"{column}={MISSING}": np.asarray(cells.isna(), dtype=float)}
     if isinstance(cells.dtype, pd.CategoricalDtype):

@@ -11,7 +11,7 @@ from distsi_flower.engines.job import Job
 from distsi_flower.engines.local import run_locally
 from distsi_flower.settings.policy import Policy
 from distsi_flower.simulations import selected_model_truth
-from distsi_flower.simulations.designs import Curved
+from distsi_flower.simulations.designs import Curved, RareLevels
 from distsi_flower.simulations.own_sites import OwnSites
 from distsi_flower.simulations.study_trial import study_of, study_trial
 from distsi_flower.simulations.truth import with_terms
@@ -20,6 +20,7 @@ from support import hospitals, write_study
 
 OPEN = Policy(min_patients=1)
 TRUSTING = Policy(trust_secure_sums=True)
+SECURE = {"selection": "joint", "secure_sums": True}
 
 
 def run(draw, tables, **keys):
@@ -91,7 +92,7 @@ def test_the_truth_of_a_redrawn_study_has_the_levels_that_the_counts_merged(tmp_
     tables = hospitals(columns=2)
     for (level, patients), table in zip(rare.items(), tables.values(), strict=False):
         table.loc[: patients - 1, "ward"] = level
-    secure = {"selection": "joint", "secure_sums": True, "always_include": ["x0", "x1", "ward"]}
+    secure = SECURE | {"always_include": ["x0", "x1", "ward"]}
     draw = OwnSites(study=write_study(tmp_path, tables, **secure, **keys)).draw(
         np.random.default_rng(0)
     )
@@ -100,6 +101,18 @@ def test_the_truth_of_a_redrawn_study_has_the_levels_that_the_counts_merged(tmp_
     # At this level an interval holds its truth only if that is the estimate itself.
     tally = study_trial(real, {"level": 1e-4}, ["sandwich"], "local", TRUSTING)["sandwich"]
     assert tally["covered"] == tally["intervals"] == 4 + (len(rare) > 1) + (len(rare) > 2)
+
+
+def test_the_truth_of_a_simulated_merged_level_is_the_mean_of_its_levels_effects():
+    draw = RareLevels().draw(np.random.default_rng(0))
+    job = Job(
+        study_of(draw, SECURE | {"always_include": ["x001", "x002", "diagnosis"]}),
+        policy=Policy(trust_secure_sums=True, min_total=40),
+    )
+    record = run_locally(job, {site: frame_source(table) for site, table in draw.tables.items()})
+    rows = pd.concat(draw.tables.values())["diagnosis"].value_counts()
+    mean = 0.7 * (rows["e"] - rows["f"]) / (rows["e"] + rows["f"])
+    assert truth_of(record, draw)["diagnosis=(other)"] == pytest.approx(mean, abs=0.03)
 
 
 def test_gaps_that_a_run_did_not_draw_leave_its_truth_alone(tmp_path):
