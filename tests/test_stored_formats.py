@@ -128,7 +128,7 @@ class TestAStoredFederation:
         results = load_results("secure-results")
         expected = load_results(STORED.with_name("studies-1") / "secure-logistic")
         assert distance(results.table, expected.table, NUMBERS) < 1e-6
-        assert results.characteristics.loc[("(overall)", "arm"), "count"].sum() == 440
+        assert results.characteristics.loc["(overall)"].loc["arm", "count"].sum() == 440
 
     def test_its_approvals_are_listed_and_can_be_withdrawn(self, distsi):
         fingerprints = [load_study(f"{name}.yaml").scope.fingerprint for name in HALF_DONE_STUDIES]

@@ -35,8 +35,8 @@ def check_inclusion(table: StudyTable) -> None:
             f"`where` leaves out some of its patients, but under {policy.min_patients} with "
             "complete rows. The same study without `where` would show them, so its policy refuses. "
             f"Change the conditions on {quoted(table.task.where)}, or ask its data manager to take "
-            "the patients who do not meet them out of the file. Under `secure_sums`, a site "
-            "whose policy has `trust_secure_sums: true` counts only in a mask, and does not refuse."
+            "the patients who do not meet them out of the file. A site that trusts masked sums "
+            "has no need to refuse."
         )
 
 
