@@ -76,7 +76,7 @@ class OwnSites(Settings):
             return {site: tables[site].assign(**{CLUSTER: picks[site][1]}) for site in tables}
 
         def drawn(given: Draw) -> Draw:
-            own = self._pools(given)
+            own = pools if given is real else self._pools(given)
             result = replace(given, tables=picked(own), signals=real.signals, whole_columns=None)
             if not self.mixed:
                 return result

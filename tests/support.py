@@ -34,6 +34,8 @@ MARKER = "QZ7391X"
 OLD_FEATURES = [
     f for f in SITE_FEATURES if not f.startswith("sum: ") and f not in ("compute", "key renewal")
 ]
+SECURE = {"selection": "joint", "secure_sums": True}
+TRUST = {"trust_secure_sums": True}
 NUMBERS = ["estimate", "std_error", "lower", "upper", "p_value"]
 
 

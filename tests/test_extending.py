@@ -21,10 +21,9 @@ import statsmodels.formula.api as smf
 from distsi_flower import load_results
 from distsi_flower.cli import main
 from distsi_flower.results.study import record_of
-from support import ROOT, fit, hospitals, write_study
+from support import ROOT, SECURE, fit, hospitals, write_study
 
 FIXED = {"predictors": ["x0", "x1", "ward"], "always_include": ["x0", "x1", "ward"]}
-SECURE = {"selection": "joint", "secure_sums": True}
 LINE = "- The sum of your squared residuals, with the number of rows."
 
 

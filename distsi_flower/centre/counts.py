@@ -7,7 +7,7 @@ from distsi_flower.design.rare import Verdict
 from distsi_flower.errors import InputError
 from distsi_flower.methods import counting
 from distsi_flower.phrases import counted
-from distsi_flower.protocol.cells import MORE_THAN_TWO, CellLayout, CountsReply
+from distsi_flower.protocol.cells import MORE_THAN_TWO, CellLayout, CountsReply, more_than_two
 from distsi_flower.protocol.messages import Rounds, Selection, too_many_terms
 from distsi_flower.protocol.plan import Plan
 from distsi_flower.record import CountedRows, ExcludedRows, TotalsRecord
@@ -67,7 +67,7 @@ def _enrol(state: RunState, plan: Plan) -> None:
 
 
 def _check_outcome(state: RunState, totals: CountsReply, min_total: int) -> None:
-    if totals.outcome < min(MORE_THAN_TWO, min_total):
+    if totals.outcome < more_than_two(min_total):
         raise InputError(
             f"{state.study.outcome!r} varies within the sites in under {MORE_THAN_TWO} of the "
             f"{counted(totals.flow.patients, 'patient')}, so nothing can be summed without showing "

@@ -80,7 +80,7 @@ def study_in_words(study: Study, site_folder: SiteFolder) -> Screen:
             findings += ["", _MEND_FIRST, *checks]
         if cells := small_cells_in_words(preview):
             findings += ["", *cells]
-        differences = differences_of(preview, site_folder)
+        differences = differences_of(preview, site_folder, export)
     except SiteWithdraws as reason:
         lines.append(f"- As things are, this site would sit out: {reason}.")
     except DistSIError as error:

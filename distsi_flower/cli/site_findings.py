@@ -9,7 +9,6 @@ from distsi_flower.errors import DistSIError
 from distsi_flower.phrases import by_reason, counted, grouped, joined, listed
 from distsi_flower.protocol.approved_study import TO_AVOID_SMALL_CELLS
 from distsi_flower.report.procedure import WHAT_SMALL_CELLS_SHOW, gain_in_words
-from distsi_flower.site.deployed import export_of
 from distsi_flower.site.describe import describe
 from distsi_flower.site.differences import Difference
 from distsi_flower.site.folder import SiteFolder
@@ -70,11 +69,11 @@ def patients_in_words(preview: Preview) -> Iterator[str]:
         yield gain_in_words(gained, counts_first=preview.study.counts_first)
 
 
-def differences_of(preview: Preview, site_folder: SiteFolder) -> list[Difference]:
+def differences_of(preview: Preview, site_folder: SiteFolder, export: str) -> list[Difference]:
     """Return all that the ledger would refuse, or has: also beside studies yet to be answered."""
-    ledger, export = Ledger(site_folder.ledger), export_of(site_folder.settings())
+    ledger, approved = Ledger(site_folder.ledger), _approved_sets(preview, site_folder, export)
     fingerprint, fewest = preview.study.fingerprint, preview.policy.min_patients
-    planned = [each for each in _approved_sets(preview, site_folder) if not ledger.has(each[0])]
+    planned = [each for each in approved if not ledger.has(each[0])]
     found = [
         difference
         for new in preview.patient_sets(export)
@@ -85,9 +84,10 @@ def differences_of(preview: Preview, site_folder: SiteFolder) -> list[Difference
     return found + [each for each in refused if each.export == export]
 
 
-def _approved_sets(preview: Preview, site_folder: SiteFolder) -> Iterator[tuple[PatientSet, str]]:
-    settings, export = site_folder.settings(), export_of(site_folder.settings())
-    history = Ledger(site_folder.ledger).history()
+def _approved_sets(
+    preview: Preview, site_folder: SiteFolder, export: str
+) -> Iterator[tuple[PatientSet, str]]:
+    settings, history = site_folder.settings(), Ledger(site_folder.ledger).history()
     answered = {each.study for each in history if each.request in ("statistics", "compute")}
     for name, approval in site_folder.approvals().all().items():
         is_waiting = not (approval.withdrawn or name in answered) and approval.export == export

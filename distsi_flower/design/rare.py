@@ -12,7 +12,6 @@ from itertools import product
 import numpy as np
 
 from distsi_flower.protocol.cells import (
-    MORE_THAN_TWO,
     PATIENTS,
     UNMERGEABLE,
     Axis,
@@ -24,6 +23,7 @@ from distsi_flower.protocol.cells import (
     Table,
     fewest_in_a_cell,
     is_of_levels,
+    more_than_two,
 )
 from distsi_flower.spelling import fold
 from distsi_flower.stats.arrays import Indices, Mask
@@ -272,7 +272,7 @@ class Verdict:
         ]
         fewest = [
             *fewest_in_a_cell(self.min_total),
-            *[min(MORE_THAN_TWO, self.min_total)] * len(within),
+            *[more_than_two(self.min_total)] * len(within),
         ]
         counts = np.column_stack([cells[:, :UNMERGEABLE], *within])
         return Tally(counts, np.array(fewest), cells[:, UNMERGEABLE], is_of_minorities=True)

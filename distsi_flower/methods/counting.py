@@ -12,8 +12,7 @@ from .answers import Answers
 
 def query(plan: Plan, columns: Sequence[CountedColumn]) -> Query:
     """Return the query, which is on every candidate so that a site applies its guards to them."""
-    every, sums = tuple(range(len(plan.terms))), (CountsSum(columns=tuple(columns)),)
-    return Query(plan, every, point=(0.0,) * len(every), sums=sums, purpose=CountsSum.name)
+    return Query.at_zero(plan, CountsSum(columns=tuple(columns)), purpose=CountsSum.name)
 
 
 def totals(answers: Answers) -> CountsReply:

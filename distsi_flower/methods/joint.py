@@ -35,8 +35,7 @@ from .rounds import FitRounds
 
 def first_query(plan: Plan, riders: Sequence[SumRequest[Any]] = ()) -> Query:
     """Return the query for every candidate's sums at zero, with any `riders` of the analyses."""
-    every, sums = tuple(range(len(plan.terms))), (LikelihoodSum(), ScoreSquaresSum())
-    return Query(plan, every, point=(0.0,) * len(every), sums=(*sums, *riders))
+    return Query.at_zero(plan, LikelihoodSum(), ScoreSquaresSum(), *riders)
 
 
 def score_squares(at_zero: Answers) -> ScoreSquaresReply:

@@ -185,9 +185,14 @@ def is_of_levels(table: Table) -> bool:
     return all(axis.kind == "levels" for axis in table)
 
 
+def more_than_two(min_total: int) -> int:
+    """Return the fewest where the rule is "not one or two", which a low `min_total` lowers too."""
+    return min(MORE_THAN_TWO, min_total)
+
+
 def fewest_in_a_cell(min_total: int) -> Indices:
     """Return the fewest patients, events and others that a cell may hold, unless it holds none."""
-    return np.array([min_total, *[min(MORE_THAN_TWO, min_total)] * 2])
+    return np.array([min_total, *[more_than_two(min_total)] * 2])
 
 
 Vector = tuple[NonNegativeInt, ...]

@@ -68,6 +68,12 @@ class Query:
     sums: tuple[SumRequest[Any], ...] = ()
     purpose: str = ""
 
+    @classmethod
+    def at_zero(cls, plan: Plan, *sums: SumRequest[Any], purpose: str = "") -> "Query":
+        """Return the query for these sums on every candidate, with coefficients of zero."""
+        every = tuple(range(len(plan.terms)))
+        return cls(plan, every, point=(0.0,) * len(every), sums=sums, purpose=purpose)
+
     @property
     def columns(self) -> tuple[int, ...]:
         return self.model + self.others

@@ -67,7 +67,7 @@ def allowance(study: Study) -> str:
 
 def on_the_fit(study: Study) -> Iterator[str]:
     family = FAMILIES[study.family]
-    if study.is_joint and study.intercept == "site" and family.is_binary and not family.has_times:
+    if study.is_joint and study.intercept == "site" and family.is_logistic:
         yield (
             "The model was fitted by modified profile likelihood, which reduces the bias from "
             "estimating an intercept for each small site."

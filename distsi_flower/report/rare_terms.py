@@ -155,7 +155,7 @@ def _is_forced(task: Task, rare: RareTerm) -> bool:
 
 def _rule(task: Task, min_total: int) -> str:
     family = FAMILIES[task.family]
-    without = " or without" if family.is_binary and not family.has_times else ""
+    without = " or without" if family.is_logistic else ""
     events = f", or on just one or two with{without} an event" if family.counts_events else ""
     return f"no term may rest on under {min_total} patients{events}"
 

@@ -35,7 +35,7 @@ class CellCounter:
         self._outcomes = (
             np.ones_like(has_event),
             has_event & family.counts_events,
-            ~has_event & (family.is_binary and not family.has_times),
+            ~has_event & family.is_logistic,
         )
 
     @classmethod
@@ -45,16 +45,16 @@ class CellCounter:
             rows = rows[risk_sets(cohort, rows).is_ever_at_risk]
         return cls(cohort, rows, layout)
 
-    def counts(self) -> CellCounts:
-        layout = self.layout
-        return CellCounts(
-            {table: self.count(table) for table in layout.tables},
-            {axis: self._crossed(axis) for axis in layout.indicators},
-            self._apart(),
-        )
+    @cached_property
+    def tables(self) -> dict[Table, Indices]:
+        """Each of the layout's tables has the four counts of each of its cells."""
+        return {table: self._count(table) for table in self.layout.tables}
 
-    def count(self, table: Table) -> Indices:
-        """Return the four counts of each of a table's cells."""
+    def counts(self) -> CellCounts:
+        crossed = {axis: self._crossed(axis) for axis in self.layout.indicators}
+        return CellCounts(self.tables, crossed, self._apart())
+
+    def _count(self, table: Table) -> Indices:
         codes, cells = self._codes(table), self.layout.cells(table)
         sides = np.array([self._sides(codes, cells, rows) for rows in self._outcomes])
         inside, outside, only_there = sides[0]

@@ -113,7 +113,7 @@ class Comparison:
             yield f"Just one of the two has {count}", added, lost
             return
         is_same = not (len(added) or len(lost))
-        own_marks, their_marks = self._values != 0, self._their_values != 0
+        own_marks, their_marks = self._marks
         marked = np.count_nonzero(own_marks & (own & ~is_shared), axis=1)
         their_marked = np.count_nonzero(their_marks & is_lost, axis=1)
         for pair in self._pairs if is_same or self._has_sums else ():
@@ -163,6 +163,11 @@ class Comparison:
 
     def _is_settled(self, pair: _Pair, rows: Indices) -> bool:
         return self._new.count(rows[pair.differs[rows]]) < self._fewest
+
+    @cached_property
+    def _marks(self) -> tuple[Mask, Mask]:
+        """These mark where each term of the new set, and of the earlier, is not zero."""
+        return self._values != 0, self._their_values != 0
 
     @cached_property
     def _pairs(self) -> list[_Pair]:

@@ -14,16 +14,17 @@ from distsi_flower.errors import InputError
 from distsi_flower.phrases import counted
 from distsi_flower.protocol.approved_study import TO_AVOID_SMALL_CELLS
 from distsi_flower.protocol.cells import (
-    MORE_THAN_TWO,
     PATIENTS,
     UNMERGEABLE,
     WITH_EVENT,
+    WITHOUT_EVENT,
     Axis,
     CellLayout,
     CountedColumn,
     Table,
     fewest_in_a_cell,
     is_of_levels,
+    more_than_two,
 )
 from distsi_flower.protocol.plan import Role
 from distsi_flower.spelling import fold
@@ -85,7 +86,7 @@ class _Cells:
         fewest = fewest_in_a_cell(self._min_total)
         # The fill is the centre's to choose, and the other tables have its patients.
         for table in (each for each in layout.tables if each[0].kind != "filled"):
-            counts = counter.count(table)[:, :UNMERGEABLE]
+            counts = counter.tables[table][:, :UNMERGEABLE]
             for cell in np.flatnonzero(np.any((counts > 0) & (counts < fewest), axis=1)).tolist():
                 if name := self._minority(counter, table, cell):
                     yield name, _size(counts[cell], fewest)
@@ -96,7 +97,7 @@ class _Cells:
         layout, counts = self._layout, counter.counts()
         for axis, (table, source) in product(layout.indicators, layout.measured.items()):
             crossed = counts.crossed[axis][:, layout.measured_spans[table]]
-            is_small = (crossed > 0) & (crossed < min(MORE_THAN_TWO, self._min_total))
+            is_small = (crossed > 0) & (crossed < more_than_two(self._min_total))
             for level, cell in np.argwhere(is_small) if axis.column not in source.columns else ():
                 if name := self._minority(counter, (axis,), level):
                     size = counted(crossed[level, cell], "patient")
@@ -145,5 +146,5 @@ def _size(counts: Indices, fewest: Indices) -> str:
     size, is_few = counted(counts[PATIENTS], "patient"), (counts > 0) & (counts < fewest)
     if is_few[PATIENTS]:
         return size
-    side = WITH_EVENT if is_few[WITH_EVENT] else WITH_EVENT + 1
+    side = WITH_EVENT if is_few[WITH_EVENT] else WITHOUT_EVENT
     return f"{size}, {counts[side]} {'with' if side == WITH_EVENT else 'without'} the event"

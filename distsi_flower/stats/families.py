@@ -57,6 +57,11 @@ class Family(ABC):
     """This is true if each row has a follow-up, whose end the outcome describes."""
 
     @property
+    def is_logistic(self) -> bool:
+        """This is true if the outcome is yes or no with no follow-up, so that either is telling."""
+        return self.is_binary and not self.has_times
+
+    @property
     def models_rates(self) -> bool:
         """This is true if an offset is the log of a time at risk."""
         return "exposure" in self.own_keys

@@ -18,10 +18,9 @@ from distsi_flower.results.study import record_of
 from distsi_flower.settings.policy import Policy
 from distsi_flower.site.site import Site
 from distsi_flower.site.sums.likelihood import LikelihoodSum
-from support import converse, fit, hospitals, statsmodels_fit
+from support import SECURE, converse, fit, hospitals, statsmodels_fit
 
 FIXED = {"predictors": ["x0", "x1"], "always_include": ["x0", "x1"]}
-SECURE = {"selection": "joint", "secure_sums": True}
 
 
 class Crude(Analysis[list[float]]):

@@ -28,11 +28,10 @@ from distsi_flower.engines.job import Job
 from distsi_flower.federation import certificates
 from distsi_flower.federation.centre_folder import CentreFolder
 from distsi_flower.site.site import Site
-from support import NUMBERS, as_release_0_2_0, converse, distance, fit, hospitals
+from support import NUMBERS, SECURE, as_release_0_2_0, converse, distance, fit, hospitals
 
 WAITING = 4
 EXCHANGE = Path("exchange")
-SECURE = {"selection": "joint", "secure_sums": True}
 
 # As on Windows, and with no Flower and no network.
 BARE = """

@@ -16,11 +16,10 @@ from distsi_flower.simulations.own_sites import OwnSites
 from distsi_flower.simulations.study_trial import study_of, study_trial
 from distsi_flower.simulations.truth import with_terms
 from distsi_flower.study import load_study
-from support import hospitals, write_study
+from support import SECURE, hospitals, write_study
 
 OPEN = Policy(min_patients=1)
 TRUSTING = Policy(trust_secure_sums=True)
-SECURE = {"selection": "joint", "secure_sums": True}
 
 
 def run(draw, tables, **keys):

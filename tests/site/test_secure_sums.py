@@ -30,6 +30,8 @@ from support import (
     FAMILIES,
     NUMBERS,
     ROOT,
+    SECURE,
+    TRUST,
     as_release_0_2_0,
     converse,
     distance,
@@ -39,8 +41,6 @@ from support import (
     warned,
 )
 
-SECURE = {"selection": "joint", "secure_sums": True}
-TRUST = {"trust_secure_sums": True}
 FIVE = (120, 150, 130, 140, 110)
 
 

@@ -27,6 +27,8 @@ from distsi_flower.site.site import Site
 from support import (
     NUMBERS,
     ROOT,
+    SECURE,
+    TRUST,
     converse,
     described,
     distance,
@@ -38,8 +40,6 @@ from support import (
     write_study,
 )
 
-SECURE = {"selection": "joint", "secure_sums": True}
-TRUST = {"trust_secure_sums": True}
 COLUMNS = ["age", "dose", "ward", "dialysis", "teaching", "lab"]
 WARDS = {"medical": 0.6, "surgical": 0.3, "eye": 0.05, "burns": 0.02, "ent": 0.015, "iso": 0.015}
 FAMILIES = ["gaussian", "binomial", "poisson", "cox"]

@@ -76,7 +76,7 @@ class CountsSum(Sum[CountsReply]):
         is_everyone = len(in_sums.rows) == len(cohort.rows)
         everyone = in_sums if is_everyone else CellCounter(cohort, cohort.rows, layout)
         counts, plain = in_sums.counts(), layout.plain_tables
-        own = columns_with_own_estimates(cohort, in_sums, counts)
+        own = columns_with_own_estimates(cohort, in_sums)
         missing = {fold(name): int(each.missing.sum()) for name, each in table.columns.items()}
         conditions = inclusion.conditions.values() if inclusion else ()
         return CountsReply(

@@ -67,7 +67,7 @@ def check_rarer_outcome(cohort: Cohort, terms: int) -> None:
     if not (family.counts_events and table.policy.rows_per_term):
         return
     has_event = table.y[cohort.rows] > 0
-    outcomes = [has_event, ~has_event] if family.is_binary and not family.has_times else [has_event]
+    outcomes = [has_event, ~has_event] if family.is_logistic else [has_event]
     if min(cohort.patients.count(cohort.rows[each]) for each in outcomes) <= terms:
         raise SiteWithdraws(
             "its policy needs more patients with the rarer outcome than the model's "

@@ -58,7 +58,7 @@ class MomentsSum(Sum[MomentsReply]):
 
     @classmethod
     def words(cls, study: ApprovedStudy, *, selects: bool) -> Iterator[str]:
-        has_events = FAMILIES[study.task.family].is_binary and not study.task.time
+        has_events = FAMILIES[study.task.family].is_logistic
         events = ", and the number of events" if has_events else ""
         yield f"The rounded mean and standard deviation of each column of numbers{events}."
 

@@ -12,7 +12,6 @@ from distsi_flower.protocol.cells import (
     UNMERGEABLE,
     WITH_EVENT,
     WITHOUT_EVENT,
-    CellCounts,
     CellLayout,
     CountedColumn,
 )
@@ -73,10 +72,7 @@ class OwnFitSum(Sum[OwnFitReply]):
     def compute(self, rows: FittedRows) -> OwnFitReply | None:
         cohort, query, part = rows.cohort, rows.query, rows.parts["whole"]
         counter = CellCounter.of_a_sum(cohort, part.rows, CellLayout(query.plan.task, self.columns))
-        counts = CellCounts({t: counter.count(t) for t in counter.layout.plain_tables})
-        allowed = {
-            self.columns[j].name for j in columns_with_own_estimates(cohort, counter, counts)
-        }
+        allowed = {self.columns[j].name for j in columns_with_own_estimates(cohort, counter)}
         if not allowed:
             return None
         inverse = next(each.inverse for each in query.sums if isinstance(each, SandwichSum))
@@ -92,9 +88,7 @@ class OwnFitSum(Sum[OwnFitReply]):
         )
 
 
-def columns_with_own_estimates(
-    cohort: Cohort, counter: CellCounter, counts: CellCounts
-) -> set[int]:
+def columns_with_own_estimates(cohort: Cohort, counter: CellCounter) -> set[int]:
     """Return the columns in which the site by itself has all that is asked of a total.
 
     Each of its cells must have events too, or the estimate would say that it has none.
@@ -105,10 +99,10 @@ def columns_with_own_estimates(
     fewest = np.zeros(UNMERGEABLE, dtype=np.intp)
     fewest[PATIENTS] = policy.min_total
     fewest[WITH_EVENT] = MORE_THAN_TWO * family.counts_events
-    fewest[WITHOUT_EVENT] = MORE_THAN_TWO * (family.is_binary and not family.has_times)
+    fewest[WITHOUT_EVENT] = MORE_THAN_TWO * family.is_logistic
     plain, withheld = counter.layout.plain_tables, set()
     for table, j in plain.items():
-        cells = counts.tables[table][:, :UNMERGEABLE]
+        cells = counter.tables[table][:, :UNMERGEABLE]
         if np.any(cells[cells[:, PATIENTS] > 0] < fewest):
             withheld.add(j)
     return set(plain.values()) - withheld
